@@ -1,0 +1,1 @@
+"""Bundle-level methods for nonsmooth minimisation in JAX."""
