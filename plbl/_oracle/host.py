@@ -1,0 +1,212 @@
+"""Oracles that run outside JAX."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from plbl._oracle.fingerprint import Identity
+from plbl._oracle.layout import Layout, is_real, layout_of
+from plbl._oracle.varying import vary, varying_axes
+
+
+@dataclasses.dataclass(frozen=True)
+class _AuxSpec:
+    treedef: Any
+    leaves: tuple[jax.ShapeDtypeStruct, ...]
+
+    @classmethod
+    def of(cls, example: Any) -> "_AuxSpec":
+        leaves, treedef = jax.tree.flatten(example)
+        arrays = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
+        for array in arrays:
+            if not is_real(array.dtype) and array.dtype.kind != "c":
+                raise TypeError(
+                    f"aux holds a value of dtype {array.dtype}. Return only numbers and numeric "
+                    "arrays in aux."
+                )
+        canonical = jax.dtypes.canonicalize_dtype
+        return cls(
+            treedef, tuple(jax.ShapeDtypeStruct(a.shape, canonical(a.dtype)) for a in arrays)
+        )
+
+    def conform(self, aux: Any) -> list[np.ndarray]:
+        try:
+            arrays = [np.asarray(leaf) for leaf in self.treedef.flatten_up_to(aux)]
+        except (TypeError, ValueError):
+            arrays = None
+        if arrays is None or [a.shape for a in arrays] != [spec.shape for spec in self.leaves]:
+            expected = self.treedef.unflatten(spec.shape for spec in self.leaves)
+            raise ValueError(
+                f"The oracle returned aux with shapes {jax.tree.map(np.shape, aux)}, not "
+                f"{expected}. Keep aux's structure and shapes the same in every call."
+            )
+        converted = [np.array(a, spec.dtype) for a, spec in zip(arrays, self.leaves, strict=True)]
+        for before, after in zip(arrays, converted, strict=True):
+            if after.dtype.kind in "biu" and not np.array_equal(before, after):
+                raise TypeError(
+                    f"The oracle returned {before.dtype} values in aux that do not fit the "
+                    f"{after.dtype} expected there. Return floats in every call, or pass a float "
+                    "example as from_numpy(oracle, aux=example)."
+                )
+        return converted
+
+
+def _split(result: Any, has_aux: bool) -> tuple[Any, Any, Any]:
+    """The value, the gradient and aux from whatever the oracle returned."""
+    form = "((f, aux), g)" if has_aux else "(f, g)"
+    if not isinstance(result, tuple | list) or len(result) != 2:
+        raise TypeError(
+            f"The oracle given to from_numpy must return {form}, with g a subgradient at x, but "
+            f"it returned {type(result).__name__}"
+            + (f" of length {len(result)}." if isinstance(result, tuple | list) else ".")
+        )
+    value, gradient = result
+    paired = isinstance(value, tuple | list) and len(value) == 2
+    if has_aux and not paired:
+        raise TypeError(f"has_aux=True needs the oracle to return {form}, but it returned (f, g).")
+    if paired and not has_aux:
+        raise TypeError(
+            "The oracle returned ((f, aux), g). Pass has_aux=True; if the oracle is called from "
+            "inside another function, also declare aux with from_numpy(oracle, aux=example)."
+        )
+    value, aux = value if has_aux else (value, None)
+    if np.shape(value) != () or not is_real(np.asarray(value).dtype):
+        raise TypeError(
+            f"The oracle's value must be a real scalar, but it is {np.asarray(value).dtype} with "
+            f"shape {np.shape(value)}. Return float(f)."
+        )
+    return value, gradient, aux
+
+
+@dataclasses.dataclass(frozen=True)
+class _Callback:
+    """One host call over flat lists of arrays. Equal callbacks share a compiled solve."""
+
+    oracle: Identity
+    layout: Layout
+    aux: _AuxSpec | None
+    args_treedef: Any
+    # For each leaf of args: the leaf if it is not traced, else how to convert its value.
+    args: tuple[Identity | Callable[[Any], Any], ...]
+
+    def __call__(self, x: list[Any], traced: list[Any]) -> list[np.ndarray]:
+        supply = iter(traced)
+        leaves = [a.value if isinstance(a, Identity) else a(next(supply)) for a in self.args]
+        point = self.layout.treedef.unflatten(np.array(leaf) for leaf in x)
+        result = self.oracle.value(point, *self.args_treedef.unflatten(leaves))
+        value, gradient, aux = _split(result, self.aux is not None)
+        parts = self.layout.matching_leaves(gradient, "The oracle's gradient")
+        # Copies, because an oracle may reuse its buffers in the next call.
+        return [
+            np.array(value, self.layout.dtype),
+            *(np.array(part, dtype) for part, dtype in zip(parts, self.layout.dtypes, strict=True)),
+            *(self.aux.conform(aux) if self.aux else []),
+        ]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _call_host(callback: _Callback, x: list[Any], traced: list[Any]) -> list[Any]:
+    layout = callback.layout
+    shapes = [
+        jax.ShapeDtypeStruct((), layout.dtype),
+        *map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes),
+        *(callback.aux.leaves if callback.aux else ()),
+    ]
+    results = jax.pure_callback(callback, shapes, x, traced, vmap_method="sequential")
+    return [vary(result, varying_axes([*x, *traced])) for result in results]
+
+
+@_call_host.defjvp
+def _refuse_derivative(*_: Any) -> Any:
+    raise TypeError(
+        "An oracle wrapped by plbl.from_numpy runs outside JAX and cannot be differentiated. To "
+        "minimise it, pass value_and_grad=True. To differentiate the solution, write the "
+        "objective with jax.numpy, or put jax.lax.stop_gradient on what the solve is given."
+    )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class HostOracle:
+    """A host function that JAX can call. Made by `from_numpy`."""
+
+    oracle: Callable[..., Any]
+    aux: _AuxSpec | None
+
+    def __call__(self, x: Any, *args: Any) -> Any:
+        layout = layout_of(x)
+        point = [
+            jax.numpy.asarray(a, t) for a, t in zip(jax.tree.leaves(x), layout.dtypes, strict=True)
+        ]
+        leaves, treedef = jax.tree.flatten(args)
+        traced = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
+        callback = _Callback(
+            Identity(self.oracle), layout, self.aux, treedef, tuple(map(_handling, leaves))
+        )
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in [*point, *traced]):
+            value, *rest = _call_host(callback, point, traced)
+        else:
+            value, *rest = callback(point, traced)
+        gradient = layout.treedef.unflatten(rest[: len(point)])
+        if self.aux is None:
+            return value, gradient
+        return (value, self.aux.treedef.unflatten(rest[len(point) :])), gradient
+
+    def probed(self, x: Any, args: tuple[Any, ...]) -> "HostOracle":
+        """Learn the shapes in aux from one call at a concrete ``x``.
+
+        Ones stand in for traced arguments, whose values are not known yet.
+        """
+
+        def concrete(leaf: Any) -> Any:
+            if not isinstance(leaf, jax.Array):
+                return leaf
+            known = np.ones(leaf.shape, leaf.dtype) if isinstance(leaf, jax.core.Tracer) else leaf
+            return _converter(leaf)(known)
+
+        try:
+            result = self.oracle(jax.tree.map(np.array, x), *jax.tree.map(concrete, args))
+        except Exception as error:
+            error.add_note(
+                "plbl made this call to learn the shapes in aux, with stand-ins for any traced "
+                "values. from_numpy(oracle, aux=example) makes no such call."
+            )
+            raise
+        return HostOracle(self.oracle, _AuxSpec.of(_split(result, has_aux=True)[2]))
+
+
+def _converter(leaf: Any) -> Callable[[Any], Any]:
+    was_python_float = leaf.weak_type and leaf.shape == () and leaf.dtype.kind == "f"
+    return float if was_python_float else np.array
+
+
+def _handling(leaf: Any) -> Identity | Callable[[Any], Any]:
+    return _converter(leaf) if isinstance(leaf, jax.Array) else Identity(leaf)
+
+
+def from_numpy(oracle: Callable[..., Any], *, aux: Any = None) -> Callable[..., Any]:
+    """Wrap an oracle that runs outside JAX, so that the solver can call it.
+
+    The result works under ``jit``, and under ``vmap`` with one call after another. It cannot be
+    differentiated or exported.
+
+    Args:
+        oracle: ``oracle(x, *args)`` returns ``(f, g)``, the value and a subgradient shaped like
+            ``x``, or ``((f, aux), g)`` for use with ``has_aux=True``. ``x`` is a writable NumPy
+            copy of the point, in the structure of ``x0``.
+        aux: An example of ``aux``, for its shapes and dtypes. Without it, ``has_aux=True`` costs
+            one more call, when the solve is traced.
+
+    Example:
+        >>> import numpy as np, plbl
+        >>> fun = plbl.from_numpy(lambda x: (np.abs(x - 1).sum(), np.sign(x - 1)))
+        >>> sol = plbl.minimize(fun, np.zeros(3), value_and_grad=True)
+    """
+    if not callable(oracle):
+        raise TypeError(
+            f"from_numpy needs a function oracle(x) -> (f, g), but got {type(oracle).__name__}."
+        )
+    return HostOracle(oracle, None if aux is None else _AuxSpec.of(aux))

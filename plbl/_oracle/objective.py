@@ -1,0 +1,147 @@
+"""The traced objective: a static program and the arrays that it reads."""
+
+import dataclasses
+from collections.abc import Hashable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr
+
+from plbl._oracle import jaxprs
+from plbl._oracle.fingerprint import fingerprint
+from plbl._oracle.layout import Layout
+from plbl._oracle.varying import vary_like
+
+
+class Program:
+    """What an objective computes. Programs with the same structure are equal.
+
+    Attributes:
+        oracle: Maps ``(x, *params)`` to ``(value, gradient, *aux)``.
+        primal: Maps ``x`` and the leading ``params`` to ``(value, *aux)``. None if the gradient is
+            the user's.
+        reversible: Whether reverse mode can differentiate it.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        aux_treedef: Any,
+        oracle: ClosedJaxpr,
+        primal: ClosedJaxpr | None,
+        reversible: bool,
+    ) -> None:
+        self.layout = layout
+        self.aux_treedef = aux_treedef
+        self.oracle = oracle
+        self.primal = primal
+        self.reversible = reversible
+        self.calls_host = jaxprs.calls_host(oracle)
+        self._key: Hashable = (layout, aux_treedef, fingerprint(oracle), fingerprint(primal))
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Program) and self._key == other._key)
+
+    def __repr__(self) -> str:
+        return f"Program(variables={sum(self.layout.sizes)}, dtype={self.layout.dtype})"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """A function of one flat vector, whose gradients are valid cuts.
+
+    Every array that the user's function reads, as an argument or from its closure, is in
+    ``params``, so transformations see them all as inputs.
+    """
+
+    params: tuple[Array, ...]
+    program: Program = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, x: Array) -> tuple[Array, Array, Any]:
+        """The value, the flat gradient and ``aux`` at ``x``."""
+        value, gradient, *aux = _run(self.program.oracle, x, self.params)
+        return value, gradient, self.program.aux_treedef.unflatten(aux)
+
+    def value(self, x: Array) -> tuple[Array, Any]:
+        """The value and ``aux`` at ``x``, differentiable in ``x`` and ``params``."""
+        program = self.program
+        if program.primal is None:
+            value, *aux = _with_given_gradient(program, x, self.params)
+        else:
+            value, *aux = _run(program.primal, x, self.params)
+        return value, program.aux_treedef.unflatten(aux)
+
+    def unravel(self, x: Array) -> Any:
+        """The pytree shaped like ``x0``. Leading axes of ``x`` lead in every leaf."""
+        return self.program.layout.unravel(x)
+
+    def ravel(self, tree: Any) -> Array:
+        return self.program.layout.ravel(tree)
+
+    @property
+    def differentiable(self) -> bool:
+        """False if the program calls the host, which JAX cannot differentiate."""
+        return not self.program.calls_host
+
+    @property
+    def reversible(self) -> bool:
+        """False if `value` has forward derivatives only, as with ``lax.while_loop``."""
+        return self.program.reversible
+
+    @property
+    def has_effects(self) -> bool:
+        return bool(self.program.oracle.effects)
+
+    @property
+    def aux_shape(self) -> Any:
+        avals: list[Any] = self.program.oracle.out_avals[2:]
+        return self.program.aux_treedef.unflatten(
+            jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals
+        )
+
+
+def _run(closed: ClosedJaxpr, x: Array, params: Sequence[Array]) -> list[Array]:
+    inputs = [
+        vary_like(value, aval) for value, aval in zip((x, *params), closed.in_avals, strict=False)
+    ]
+    results = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *inputs)
+    # A constant result comes back as a Python or NumPy value.
+    return [result if isinstance(result, Array) else jnp.asarray(result) for result in results]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_given_gradient(program: Program, x: Array, params: tuple[Array, ...]) -> list[Array]:
+    value, _, *aux = _run(program.oracle, x, params)
+    return [value, *aux]
+
+
+def _given_gradient_jvp(program: Program, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """The slope in ``x`` is the user's, and the slope in ``params`` is that of their value."""
+    (x, params), (x_dot, params_dot) = primals, tangents
+    moving = {i: dot for i, dot in enumerate(params_dot) if not isinstance(dot, SymbolicZero)}
+
+    def of_params(changed: dict[int, Array]) -> tuple[Array, Array]:
+        value, gradient, *_ = _run(
+            program.oracle, x, [changed.get(i, p) for i, p in enumerate(params)]
+        )
+        return value, gradient
+
+    _, value_dot, gradient = jax.jvp(
+        of_params, ({i: params[i] for i in moving},), (moving,), has_aux=True
+    )
+    if not isinstance(x_dot, SymbolicZero):
+        value_dot += jnp.vdot(gradient, x_dot, precision=lax.Precision.HIGHEST)
+    value, *aux = _with_given_gradient(program, x, params)
+    return [value, *aux], [value_dot, *(SymbolicZero(jax.typeof(a).to_tangent_aval()) for a in aux)]
+
+
+_with_given_gradient.defjvp(_given_gradient_jvp, symbolic_zeros=True)

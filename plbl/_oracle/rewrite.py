@@ -1,0 +1,99 @@
+"""Rewriting a program, at every depth, into one whose derivatives are valid cuts."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+from jax.extend import linear_util
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+
+from plbl._oracle import inactive, jaxprs, roots, selection
+
+# The bodies of scatters and linear solves are absent because nothing differentiates them.
+_CONTAINERS = frozenset(
+    {"jit", "closed_call", "scan", "while", "cond", "remat2", "checkpoint", "reduce"}
+)
+_RULE_THUNKS = {"custom_jvp_call": "jvp_jaxpr_fun", "custom_vjp_call": "fwd_jaxpr_thunk"}
+
+
+def rewrite(closed: ClosedJaxpr, *, outermost: bool = False) -> ClosedJaxpr:
+    """The same values, with safe derivatives. The outermost program takes ``x`` first."""
+
+    def inline(eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
+        # The analyses need to see through jit, but the body of a loop cannot gain constants.
+        if eqn.primitive.name == "jit" and (outermost or not eqn.params["jaxpr"].consts):
+            return jaxprs.evaluate(eqn.params["jaxpr"], inputs, inline)
+        return jaxprs.bind(eqn, inputs)
+
+    flat = jaxprs.rebuild(closed, inline)
+    graph = jaxprs.Graph(flat.jaxpr, flat.jaxpr.invars[:1] if outermost else flat.jaxpr.invars)
+    values = jaxprs.Values()
+
+    def replace(eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
+        values.update(
+            (a, v) for a, v in zip(eqn.invars, inputs, strict=True) if isinstance(a, jaxprs.Var)
+        )
+        name = eqn.primitive.name
+        if selection.is_extremum(eqn):
+            return [selection.RULES[name](*inputs, **eqn.params)]
+        if name == "eq":
+            return selection.equality(eqn, graph, values)
+        if roots.is_norm(eqn, graph):
+            return [roots.flat_at_zero(eqn, inputs)]
+        if name in _CONTAINERS:
+            return jaxprs.bind(eqn, inputs, **{k: _nested(v) for k, v in eqn.params.items()})
+        if name in _RULE_THUNKS:
+            return jaxprs.bind(eqn, inputs, **_custom_rules(eqn))
+        return jaxprs.bind(eqn, inputs)
+
+    return inactive.guard(jaxprs.rebuild(flat, replace))
+
+
+def _nested(param: Any) -> Any:
+    if isinstance(param, ClosedJaxpr):
+        return rewrite(param)
+    if isinstance(param, Jaxpr):
+        return rewrite(ClosedJaxpr(param, [])).jaxpr
+    if type(param) is tuple:
+        return tuple(map(_nested, param))
+    return param
+
+
+def _custom_rules(eqn: JaxprEqn) -> dict[str, Any]:
+    """Rewrite a function's own derivative rules, when JAX comes to trace them.
+
+    Its body is never differentiated, so that stays as it is. The rules cannot be traced now,
+    because most of them call the function again.
+    """
+    name = _RULE_THUNKS[eqn.primitive.name]
+    thunk = eqn.params[name]
+
+    def traced_rule(*flags: bool) -> tuple[Any, ...]:
+        jaxpr, consts, *rest = thunk.call_wrapped(*flags)
+        closed = rewrite(ClosedJaxpr(jaxpr, consts))
+        return closed.jaxpr, closed.consts, *rest
+
+    rules = {name: linear_util.wrap_init(traced_rule, debug_info=thunk.debug_info)}
+    if backward := eqn.params.get("bwd"):
+        rules["bwd"] = linear_util.wrap_init(
+            lambda *inputs: _call_rewritten(backward.call_wrapped, inputs),
+            debug_info=backward.debug_info,
+        )
+    return rules
+
+
+def _call_rewritten(fun: Any, inputs: Sequence[Any]) -> Any:
+    """Call a function whose results mix arrays with JAX's symbolic zeros."""
+    leaves, treedef = [], None
+
+    def arrays(*traced: Any) -> list[Any]:
+        nonlocal leaves, treedef
+        supply = iter(traced)
+        result = fun(*(next(supply) if isinstance(x, jax.Array) else x for x in inputs))
+        leaves, treedef = jax.tree.flatten(result)
+        return [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
+
+    traced = [x for x in inputs if isinstance(x, jax.Array)]
+    results = iter(jaxprs.evaluate(rewrite(jax.make_jaxpr(arrays)(*traced)), traced))
+    assert treedef is not None
+    return treedef.unflatten(next(results) if isinstance(x, jax.Array) else x for x in leaves)

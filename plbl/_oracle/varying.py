@@ -1,0 +1,29 @@
+"""The mesh axes over which a value varies inside ``shard_map``.
+
+A jaxpr is typed by these. If ``x`` were traced as the same on every device while the data vary,
+its gradient would be summed over the devices, so ``x`` is made to vary with all that it meets.
+"""
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import jax
+from jax import lax
+
+
+def _axes(aval: Any) -> frozenset[Hashable]:
+    return aval.manual_axis_type.varying
+
+
+def varying_axes(values: Iterable[Any]) -> frozenset[Hashable]:
+    traced = (value for value in values if isinstance(value, jax.core.Tracer))
+    return frozenset().union(*(_axes(jax.typeof(value)) for value in traced))
+
+
+def vary(value: Any, axes: frozenset[Hashable]) -> Any:
+    missing = axes - varying_axes([value])
+    return lax.pcast(value, tuple(sorted(missing, key=str)), to="varying") if missing else value
+
+
+def vary_like(value: Any, aval: Any) -> Any:
+    return vary(value, _axes(aval))
