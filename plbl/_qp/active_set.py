@@ -63,7 +63,9 @@ def cold(constraints: int, dimension: int, dtype: DTypeLike) -> Warm:
 def release(warm: Warm, index: Array) -> Warm:
     """Forget constraint `index`, so that its normal may be replaced."""
     factors = lax.cond(warm.factors.member[index], qr.drop, lambda f, _: f, warm.factors, index)
-    return replace(warm, factors=factors, multipliers=jnp.where(factors.member, warm.multipliers, 0))
+    return replace(
+        warm, factors=factors, multipliers=jnp.where(factors.member, warm.multipliers, 0)
+    )
 
 
 def refresh(warm: Warm, normals: Array) -> Warm:

@@ -60,7 +60,9 @@ def add(factors: Factors, index: Array, parts: Split) -> Factors:
     scale = 1 / jnp.linalg.norm(parts.remainder)
     return Factors(
         basis=factors.basis.at[row].set(scale * parts.remainder),
-        inverse=factors.inverse.at[row].set(jnp.where(entering, scale, -scale * parts.coefficients)),
+        inverse=factors.inverse.at[row].set(
+            jnp.where(entering, scale, -scale * parts.coefficients)
+        ),
         used=factors.used.at[row].set(True),
         member=factors.member | entering,
     )

@@ -1,0 +1,98 @@
+"""The fixed-size buffer of cuts."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from plbl._state import pytree
+
+# A value, and a product with a gradient, are taken to be right to this many roundings.
+ROUNDINGS = 2
+
+
+@pytree
+class Cut:
+    """The oracle's answer at a point: `f(y) >= value + gradient @ (y - point)` if f is convex."""
+
+    point: Array
+    value: Array
+    gradient: Array
+    aux: Any
+
+
+@pytree
+class Bundle:
+    """Cuts along a leading axis. A cut keeps its own point, so errors never accumulate rounding."""
+
+    cuts: Cut
+    stamps: Array  # when each cut was last of use; negative in an empty slot
+    merged: Array  # which cuts are averages of others, and so no oracle answer at their point
+
+    @classmethod
+    def empty(cls, size: int, like: Cut) -> "Bundle":
+        cuts = jax.tree.map(lambda leaf: jnp.zeros_like(leaf, shape=(size, *leaf.shape)), like)
+        return cls(cuts, jnp.full(size, -1, jnp.int32), jnp.zeros(size, bool))
+
+    @property
+    def size(self) -> int:
+        return self.stamps.shape[0]
+
+    @property
+    def filled(self) -> Array:
+        return self.stamps >= 0
+
+    def cut(self, slot: Array) -> Cut:
+        return jax.tree.map(lambda leaf: leaf[slot], self.cuts)
+
+    def put(self, slot: Array, cut: Cut, stamp: Array, *, merged: bool = False) -> "Bundle":
+        cuts = jax.tree.map(lambda leaf, new: leaf.at[slot].set(new), self.cuts, cut)
+        return Bundle(cuts, self.stamps.at[slot].set(stamp), self.merged.at[slot].set(merged))
+
+    def errors(self, point: Array, value: Array) -> Array:
+        """How far each cut lies below `value` at `point`; infinite in empty slots."""
+        rise = jnp.sum(self.cuts.gradient * (point[None, :] - self.cuts.point), axis=1)
+        return jnp.where(self.filled, (value - self.cuts.value) - rise, jnp.inf)
+
+    def rounding(self, point: Array, value: Array) -> Array:
+        """The uncertainty of `errors`. A far cut with a huge value says little near `point`."""
+        span = jnp.abs(point)[None, :] + jnp.abs(point[None, :] - self.cuts.point)
+        size = jnp.sum(jnp.abs(self.cuts.gradient) * span, axis=1) + jnp.abs(self.cuts.value)
+        return ROUNDINGS * jnp.finfo(point.dtype).eps * (size + jnp.abs(value))
+
+    def touch(self, active: Array, stamp: Array) -> "Bundle":
+        return replace(self, stamps=jnp.where(active & self.filled, stamp, self.stamps))
+
+    def merge(self, kept: Array, freed: Array, share: Array) -> "Bundle":
+        """Replace cut `kept` by its mean with cut `freed`, which has the weight `share` in it."""
+        first, second = self.cut(kept), self.cut(freed)
+
+        def mix(a: Array, b: Array) -> Array:
+            return a + share.astype(a.dtype) * (b - a) if _is_float(a) else a
+
+        mean = jax.tree.map(mix, first, second)
+        # The mean of two planes passes below the mean of their points of contact.
+        sag = (
+            share * (1 - share) * (second.gradient - first.gradient) @ (second.point - first.point)
+        )
+        mean = replace(mean, value=mean.value - sag)
+        bundle = self.put(kept, mean, self.stamps[kept], merged=True)
+        return replace(bundle, stamps=bundle.stamps.at[freed].set(-1))
+
+    def average_aux(self, weights: Array, fallback: Any) -> Any:
+        """The float leaves of `aux` averaged by `weights`; `fallback` gives the other leaves."""
+        total = weights.sum()
+
+        def average(stacked: Array, single: Array) -> Array:
+            if not _is_float(single):
+                return single
+            share = (weights / total).astype(single.dtype).reshape(-1, *[1] * single.ndim)
+            return jnp.where(total > 0, jnp.where(share > 0, share * stacked, 0).sum(0), single)
+
+        return jax.tree.map(average, self.cuts.aux, fallback)
+
+
+def _is_float(leaf: Array) -> bool:
+    return bool(jnp.issubdtype(leaf.dtype, jnp.inexact))

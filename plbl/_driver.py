@@ -1,0 +1,240 @@
+"""The one loop of every solve: the oracle call, the budget, the history and warm starts."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from plbl import _feasible, _lanes, _progress
+from plbl._bundle import Cut
+from plbl._feasible import Domain
+from plbl._kernel import single_kernel
+from plbl._methods.base import Method, Report, Setting
+from plbl._oracle import Objective
+from plbl._state import pytree, select, static
+from plbl._status import RUNNING, Status
+from plbl._stepping import Run, advance, begin, next_point
+
+# The history holds points and gradients only while each takes no more than this many numbers.
+LARGEST_PATH = 2**24
+
+
+@pytree
+class Options:
+    rtol: Array
+    atol: Array
+    target: Array
+    max_evals: Array
+    key: Array
+    history: int | None = static(None)  # how many entries to keep
+    progress: bool = static(False)
+
+
+@pytree
+class History:
+    """An entry per oracle call; those past `nfev` are NaN.
+
+    Attributes:
+        fun: The value at each call.
+        gap: The method's bound on the gap after it, infinite while there is none.
+        x: The point, like `x0` with a leading axis. None if `max_evals * x0.size` is over 2**24.
+        gradient: The gradient there, like `x`.
+    """
+
+    fun: Array
+    gap: Array
+    x: Any
+    gradient: Any
+
+
+@pytree
+class State:
+    """What `warm_start` needs. Its contents are private, and no storage format."""
+
+    _run: Run
+    _checksum: Array
+
+
+@pytree
+class Outcome:
+    """A finished solve, over flat vectors. `report.answer` is the point to return."""
+
+    report: Report
+    status: Array
+    nfev: Array
+    history: History | None
+    state: State
+
+
+@pytree
+class _Loop:
+    run: Run
+    nfev: Array
+    history: History | None
+
+
+def solve(
+    objective: Objective,
+    domain: Domain,
+    method: Method,
+    start: Array,
+    options: Options,
+    warm_start: State | None = None,
+) -> Outcome:
+    """Run `method` from the projection of `start`. Nothing in the result has a derivative."""
+    operands = objective, domain, method, start, options, warm_start
+    return _lanes.run(_solve, *operands, counted=options.progress)
+
+
+def _solve(
+    layout: _lanes.Layout,
+    objective: Objective,
+    domain: Domain,
+    method: Method,
+    start: Array,
+    options: Options,
+    warm_start: State | None,
+) -> Outcome:
+    if warm_start is not None:
+        start = jnp.where(warm_start._run.started, warm_start._run.best.point, start)
+    entered, nudge, inhabited = _feasible.enter(domain, start)
+    sound = jnp.isfinite(start).all()
+    setting = Setting(nudge, options.rtol, options.atol, options.key)
+    run = begin(method, setting, jnp.where(sound & inhabited, entered, start), objective.aux_shape)
+    status = jnp.where(inhabited, run.status, Status.INFEASIBLE.value)
+    run = replace(run, status=jnp.where(sound, status, Status.NONFINITE.value))
+    loop = _Loop(run, jnp.int32(0), _blank_history(options.history, start))
+    checksum = _checksum((objective, domain))
+    if warm_start is not None:
+        _check_fits(warm_start, run)
+        loop = _resume(objective, method, setting, loop, warm_start, checksum, options.target)
+
+    compact = (
+        layout.in_turn and method._single_kernel and (domain.shape is None or domain.shape.built_in)
+    )
+    turn = partial(single_kernel, advance) if compact else advance
+
+    def unfinished(loop: _Loop) -> Array:
+        return (loop.run.status == RUNNING) & (loop.nfev < options.max_evals)
+
+    def show(running: Array, loop: _Loop) -> None:
+        if layout.lanes is not None:
+            run, done = loop.run, ~unfinished(loop)
+            _progress.report(
+                layout.lanes, running, loop.nfev, run.best.value, run.method_state.gap, done
+            )
+
+    def iterate(loop: _Loop) -> _Loop:
+        cut = Cut(loop.run.point, *objective(loop.run.point))
+        after = _record(loop, turn(method, setting, loop.run, cut, options.target), cut)
+        show(unfinished(loop), after)
+        return after
+
+    show(~unfinished(loop), loop)
+    loop = lax.while_loop(unfinished, iterate, loop)
+    return _conclude(method, setting, loop, checksum)
+
+
+def _record(loop: _Loop, run: Run, cut: Cut) -> _Loop:
+    history = loop.history
+    if history is not None:
+        path = (None, None) if history.x is None else (cut.point, cut.gradient)
+        entry = History(cut.value, run.method_state.gap, *path)
+        history = jax.tree.map(lambda log, new: log.at[loop.nfev].set(new), history, entry)
+    return _Loop(run, loop.nfev + 1, history)
+
+
+def _blank_history(length: int | None, start: Array) -> History | None:
+    if length is None:
+        return None
+    numbers = jnp.full(length, jnp.nan, start.dtype)
+    fits = length * start.size <= LARGEST_PATH
+    path = jnp.full((length, start.size), jnp.nan, start.dtype) if fits else None
+    return History(numbers, numbers, path, path)
+
+
+def _conclude(method: Method, setting: Setting, loop: _Loop, checksum: Array) -> Outcome:
+    run = loop.run
+    status = jnp.where(run.status == RUNNING, Status.MAX_EVALS.value, run.status)
+    converged = status == Status.CONVERGED.value
+    # The method may have converged on the very call that reached the target.
+    state = run.method_state
+    overruled = (state.status == Status.CONVERGED.value) & ~converged
+    report = method._report(
+        setting, replace(state, status=jnp.where(overruled, RUNNING, state.status)), run.best
+    )
+    answer = select(converged, report.answer, run.best)
+    answer = replace(answer, value=jnp.where(answer.value < jnp.inf, answer.value, jnp.nan))
+    trusted = run.started & (status != Status.ASSUMPTION_VIOLATED.value)
+    certificate = replace(report.certificate, valid=report.certificate.valid & trusted)
+    report = replace(report, answer=answer, certificate=certificate)
+    return Outcome(report, status, loop.nfev, loop.history, State(run, checksum))
+
+
+def _resume(
+    objective: Objective,
+    method: Method,
+    setting: Setting,
+    fresh: _Loop,
+    warm_start: State,
+    checksum: Array,
+    target: Array,
+) -> _Loop:
+    """Go on with the old cuts if the problem is the same, and else from the old best point.
+
+    Cuts of another function would certify a wrong answer. The checksum notices other data, and
+    one oracle call at the best point notices other code, or a host oracle with other data.
+    """
+    old = warm_start._run
+
+    def compare() -> _Loop:
+        cut = Cut(old.best.point, *objective(old.best.point))
+        noise = 64 * jnp.finfo(cut.value.dtype).eps
+        size = jnp.abs(cut.value) + jnp.abs(cut.gradient) @ jnp.abs(cut.point)
+        same = (
+            jnp.abs(cut.value - old.best.value) <= noise * size + setting.tolerance(cut.value) / 100
+        )
+        change = jnp.linalg.norm(cut.gradient - old.best.gradient)
+        same &= change <= jnp.sqrt(noise) * jnp.linalg.norm(cut.gradient)
+        status = jnp.where(old.best.value <= target, Status.TARGET_REACHED.value, fresh.run.status)
+        state = method._resume(setting, old.method_state)
+        run = replace(old, method_state=state, failures=fresh.run.failures, status=status)
+        run = replace(run, point=next_point(setting, run))
+        return _record(fresh, select(same, run, replace(fresh.run, best=cut)), cut)
+
+    plausible = old.started & (warm_start._checksum == checksum) & (fresh.run.status == RUNNING)
+    return lax.cond(plausible, compare, lambda: fresh)
+
+
+def _check_fits(warm_start: State, run: Run) -> None:
+    def describe(run: Run) -> str:
+        state = type(run.method_state)
+        largest = max(jax.tree.leaves(run.method_state), key=jnp.size)
+        return f"x of shape {run.start.shape} and {run.start.dtype} ({state.__name__}, buffers of {largest.shape})"
+
+    def types(run: Run) -> Any:
+        return jax.tree.structure(run), [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(run)]
+
+    if types(warm_start._run) != types(run):
+        raise ValueError(
+            f"warm_start has the wrong shape: it is for {describe(warm_start._run)}, but this solve"
+            f" has {describe(run)}. Use the method, cuts, constraint and aux of the solve that "
+            "made it, or drop warm_start and start from x0=sol.x."
+        )
+
+
+def _checksum(tree: Any) -> Array:
+    """A hash of the bits of every number in `tree`, and of their positions."""
+    total = jnp.uint32(0)
+    for leaf in jax.tree.leaves(tree):
+        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            leaf = jax.random.key_data(leaf)
+        for part in (leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,):
+            part = part.astype(jnp.float32) if part.dtype.itemsize < 4 else part
+            bits = lax.bitcast_convert_type(part, jnp.uint32).ravel()
+            odd = 2 * jnp.arange(bits.size, dtype=jnp.uint32) + 1
+            total = total * 1_000_003 + jnp.sum((bits ^ (bits >> 16)) * odd, dtype=jnp.uint32)
+    return total

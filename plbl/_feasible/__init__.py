@@ -1,0 +1,7 @@
+"""Feasible sets over flat vectors, and the step of a bundle method within one."""
+
+from plbl._feasible.domain import Domain
+from plbl._feasible.nudge import Nudge, enter
+from plbl._feasible.projection import Step, cold, nearest, onto_level, proximal
+
+__all__ = ["Domain", "Nudge", "Step", "cold", "enter", "nearest", "onto_level", "proximal"]

@@ -1,0 +1,131 @@
+"""Checks on the arguments that the public functions share, made before anything is compiled."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from plbl import _feasible
+from plbl._driver import Options
+from plbl._feasible import Domain
+from plbl._feasible.parameters import Constraint
+from plbl._methods.base import Method
+from plbl._oracle import Objective, trace_objective
+
+# (rtol, atol) by bytes per number. float32 keeps three of its seven digits for the objective's own
+# rounding, which a proof has to cover.
+DEFAULT_TOLERANCES = {8: (1e-6, 1e-8), 4: (1e-4, 1e-4)}
+# One solve may hold this many bytes of cuts, factors and history.
+MEMORY_LIMIT = 4 * 2**30
+# The points, the gradients, the QP's normals and its basis are each cuts by variables.
+BUFFERS = 4
+
+
+def trace(
+    fun: Callable[..., Any], x0: Any, args: Any, constraint: Any, **flags: bool
+) -> tuple[Objective, Array, Constraint | None]:
+    """The objective, the flat start, and the set with all of its arrays as leaves."""
+    if constraint is not None and not isinstance(constraint, Constraint):
+        raise TypeError(
+            f"constraint must be a set from plbl.sets, such as Box(lower, upper), not {constraint!r}."
+            " Wrap a projection function in plbl.sets.Projection."
+        )
+    traced = None if constraint is None else constraint._traced(x0)
+
+    def probe() -> Array:
+        """A feasible point, for a host oracle whose `aux` can only be learned by a call."""
+        with jax.ensure_compile_time_eval():
+            layout, point = trace_objective(_zero, jax.tree.map(_known, x0))
+            known = jax.tree.map(_known, traced)
+            return _feasible.nearest(domain_of(known, layout, point), point)[0]
+
+    objective, start = trace_objective(fun, x0, args, probe=traced and probe, **flags)
+    return objective, start, traced
+
+
+def domain_of(constraint: Constraint | None, objective: Objective, point: Array) -> Domain:
+    return Domain.everything(point) if constraint is None else constraint._domain(objective, point)
+
+
+def check_method(method: Any) -> None:
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"method must be an instance such as plbl.AdaptiveLevel() or plbl.BL(f_star), not {method!r}."
+        )
+    method._check()
+
+
+def check_memory(cuts: int, objective: Objective, start: Array, history: int | None = None) -> None:
+    aux = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(objective.aux_shape))
+    numbers = cuts * (BUFFERS * start.size + min(cuts, start.size)) + 2 * (history or 0)
+    size = numbers * start.dtype.itemsize + cuts * aux
+    if size > MEMORY_LIMIT:
+        log = f" and a history of {history} calls" if history else ""
+        raise ValueError(
+            f"A buffer of {cuts} cuts in {start.size} variables{log} needs {size / 2**30:.1f} GiB, "
+            f"past the memory limit of {MEMORY_LIMIT // 2**30} GiB. Use fewer cuts, as in "
+            "method=plbl.AdaptiveLevel(cuts=20), a smaller aux or history, or float32."
+        )
+
+
+def options(
+    start: Array,
+    *,
+    rtol: Any = None,
+    atol: Any = None,
+    max_evals: Any = 10_000,
+    target: Any = None,
+    history: bool = False,
+    progress: bool = False,
+    key: Any = None,
+) -> Options:
+    default_rtol, default_atol = DEFAULT_TOLERANCES[start.dtype.itemsize]
+    budget = number("max_evals", max_evals, float, least=1)
+    if history and isinstance(budget, jax.core.Tracer):
+        raise TypeError("history=True makes max_evals an array's length, so it cannot be traced.")
+    with jax.ensure_compile_time_eval():
+        most = jnp.minimum(budget, 2**30).astype(jnp.int32)
+    return Options(
+        rtol=number("rtol", default_rtol if rtol is None else rtol, start.dtype, least=0),
+        atol=number("atol", default_atol if atol is None else atol, start.dtype, least=0),
+        target=number("target", -np.inf if target is None else target, start.dtype),
+        max_evals=most,
+        key=_key_data(key),
+        history=int(most) if history else None,
+        progress=bool(progress),
+    )
+
+
+def number(name: str, value: Any, dtype: Any, least: float = -np.inf) -> Any:
+    """`value` as a scalar of `dtype`. Where it is known at trace time, it is at least `least`."""
+    if not isinstance(value, numbers.Real | np.ndarray | Array) or np.ndim(value):
+        raise TypeError(
+            f"{name} must be a single real number, not {value!r}. For several, use vmap."
+        )
+    if isinstance(value, jax.core.Tracer):
+        return value.astype(dtype)
+    if not float(value) >= least:
+        bound = "a number" if least == -np.inf else f"at least {least}"
+        raise ValueError(f"{name} must be {bound}, but it is {value}.")
+    return np.asarray(value, jax.dtypes.canonicalize_dtype(dtype))
+
+
+def _key_data(key: Any) -> Any:
+    """Two words to seed the default generator with, from a key of any kind."""
+    if key is None:
+        return np.zeros(2, np.uint32)
+    if not isinstance(key, Array | np.ndarray):
+        raise TypeError(f"key must be a JAX key, such as jax.random.key(0), not {key!r}.")
+    return jax.random.bits(key, (2,), jnp.uint32)
+
+
+def _known(leaf: Any) -> Any:
+    return np.zeros(leaf.shape, leaf.dtype) if isinstance(leaf, jax.core.Tracer) else leaf
+
+
+def _zero(x: Any) -> float:
+    return 0.0

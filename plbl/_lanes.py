@@ -1,0 +1,119 @@
+"""How a batch of solves runs: lanes in turn on a CPU, in lockstep on an accelerator.
+
+In lockstep every lane waits for the slowest one's pivots and oracle calls, which only pays on
+hardware that runs the lanes at once. `vmap` cannot know the platform, so a solve is one primitive
+whose batching rule only records the batch axes. The strategy is chosen, and traced, at lowering.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from math import prod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.interpreters import batching, mlir
+
+Flat = Callable[..., Sequence[Array]]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How the solve that is being traced will run."""
+
+    in_turn: bool
+    lanes: int | None  # how many solves there are; None unless `run` was asked to count them
+
+
+@dataclass(frozen=True)
+class _Batch:
+    size: int
+    mapped: tuple[bool, ...]  # which operands have this axis, in front
+
+
+@dataclass(frozen=True, eq=False)
+class _Solve:
+    trace: Callable[[Layout], ClosedJaxpr]
+    single: ClosedJaxpr
+    counted: bool
+
+
+def run(function: Callable[..., Any], *operands: Any, counted: bool = False) -> Any:
+    """Call `function(layout, *operands)`, which closes over no traced value, with no derivative."""
+    leaves, structure = jax.tree.flatten(lax.stop_gradient(operands))
+    leaves = [jnp.asarray(leaf) for leaf in leaves]
+    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+
+    def trace(layout: Layout) -> tuple[ClosedJaxpr, Any]:
+        def flat(*leaves: Array) -> Any:
+            # Accelerators multiply float32 matrices in less than float32 unless told otherwise.
+            with jax.default_matmul_precision("highest"):
+                return function(layout, *structure.unflatten(leaves))
+
+        return jax.make_jaxpr(flat, return_shape=True)(*shapes)
+
+    single, result = trace(Layout(in_turn=True, lanes=1 if counted else None))
+    solve = _Solve(lambda layout: trace(layout)[0], single, counted)
+    return jax.tree.structure(result).unflatten(_solve_p.bind(*leaves, solve=solve, batches=()))
+
+
+def _execute(*operands: Array, solve: _Solve, batches: tuple[_Batch, ...], in_turn: bool) -> Any:
+    layout = Layout(in_turn, prod(batch.size for batch in batches) if solve.counted else None)
+    reusable = in_turn and layout.lanes in (None, 1)
+    function: Flat = jaxpr_as_fun(solve.single if reusable else solve.trace(layout))
+    for batch in batches:
+        function = (_in_turn if in_turn else _in_lockstep)(function, batch)
+    return function(*operands)
+
+
+def _in_turn(function: Flat, batch: _Batch) -> Flat:
+    def mapped(*operands: Array) -> Sequence[Array]:
+        def lane(own: list[Array | None]) -> Sequence[Array]:
+            return function(*(a if b is None else b for a, b in zip(operands, own, strict=True)))
+
+        return lax.map(
+            lane, [a if m else None for a, m in zip(operands, batch.mapped, strict=True)]
+        )
+
+    return mapped
+
+
+def _in_lockstep(function: Flat, batch: _Batch) -> Flat:
+    return jax.vmap(function, in_axes=tuple(0 if mapped else None for mapped in batch.mapped))
+
+
+def _result_types(*operands: Any, solve: _Solve, batches: tuple[_Batch, ...]) -> tuple[Any, Any]:
+    sizes = tuple(batch.size for batch in reversed(batches))
+    types = [jax.core.ShapedArray(sizes + t.shape, t.dtype) for t in solve.single.out_avals]
+    return types, solve.single.effects
+
+
+def _add_batch(
+    operands: Sequence[Array],
+    axes: Sequence[int | None],
+    *,
+    solve: _Solve,
+    batches: tuple[_Batch, ...],
+) -> tuple[Any, Any]:
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
+    moved = [operand if axis is None else jnp.moveaxis(operand, axis, 0) for operand, axis in pairs]
+    batch = _Batch(size, tuple(axis is not None for axis in axes))
+    results = _solve_p.bind(*moved, solve=solve, batches=(*batches, batch))
+    return results, [0] * len(results)
+
+
+def _lowering(*, in_turn: bool) -> Callable[..., Any]:
+    return mlir.lower_fun(partial(_execute, in_turn=in_turn), multiple_results=True)
+
+
+_solve_p = Primitive("plbl_solve")
+_solve_p.multiple_results = True
+_solve_p.def_impl(partial(_execute, in_turn=True))
+_solve_p.def_effectful_abstract_eval(_result_types)
+batching.primitive_batchers[_solve_p] = _add_batch
+mlir.register_lowering(_solve_p, _lowering(in_turn=False))
+mlir.register_lowering(_solve_p, _lowering(in_turn=True), platform="cpu")

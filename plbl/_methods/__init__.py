@@ -1,0 +1,1 @@
+"""One file per algorithm; `base` says what they have in common."""

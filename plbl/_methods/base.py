@@ -1,0 +1,108 @@
+"""What a method is: an ask-and-tell state machine over flat vectors.
+
+The driver evaluates the oracle at `state.trial`, nudged, and tells the method the cut. A method's
+nested loops are phases of its state, so the objective has one call site, and the lanes of a batch
+never wait on each other's inner loops.
+"""
+
+import numbers
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from plbl._bundle import Bundle, Cut
+from plbl._certificate import Certificate
+from plbl._feasible import Domain, Nudge
+from plbl._state import pytree, static
+from plbl._status import RUNNING
+
+# By default the buffer can hold every cut that meets at a vertex, twice over, up to this many.
+MOST_DEFAULT_CUTS = 100
+
+
+@pytree
+class Setting:
+    """What stays fixed during a solve."""
+
+    nudge: Nudge
+    rtol: Array
+    atol: Array
+    key: Array  # raw key data, for `jax.random.wrap_key_data`
+
+    @property
+    def domain(self) -> Domain:
+        return self.nudge.domain
+
+    def tolerance(self, value: Array) -> Array:
+        return self.atol + self.rtol * jnp.abs(value)
+
+
+@pytree
+class News:
+    """What a method is told. The cut is always finite."""
+
+    cut: Cut
+    best: Cut  # the lowest cut so far, this one included
+    first: Array  # this is the cut at the start
+    # One, unless the objective was not finite at the trial. Then the cut was taken this share of
+    # the way from the best point to the trial.
+    fraction: Array
+
+
+@pytree
+class Report:
+    """A method's account of a finished run."""
+
+    answer: Cut  # what is returned on convergence; on any other ending the best cut is
+    certificate: Certificate  # over flat vectors, about the point that is returned
+    bundle: Bundle  # the final cuts of the objective itself
+    multipliers: Array  # theirs, then those of the domain's rows; to any scale
+    info: Any  # `Solution.info`
+
+
+@pytree
+class Method:
+    """The base of the methods. A state is a pytree with these scalar or flat fields at least:
+
+    `trial`: the next point, in the domain. A finished state keeps one too, for a warm start.
+    `status`: an int32, `RUNNING` or a `Status`.
+    `gap`: the current bound on the gap, or infinity, for the history and the progress bar.
+    """
+
+    cuts: int | None = static(None, kw_only=True)
+
+    _fewest_cuts: ClassVar[int] = 1
+    # Whether `_tell` needs only elementwise operations, loops and matrix products.
+    _single_kernel: ClassVar[bool] = True
+
+    def _check(self) -> None:
+        """Raise if a field is wrong in a way that shows at trace time."""
+        cuts = self.cuts
+        if cuts is not None and not (
+            isinstance(cuts, numbers.Integral) and cuts >= self._fewest_cuts
+        ):
+            raise ValueError(
+                f"{type(self).__name__} needs cuts to be an integer of at least "
+                f"{self._fewest_cuts}, but got {cuts!r}. Leave it out for the default."
+            )
+
+    def _buffer_size(self, dimension: int) -> int:
+        return min(2 * dimension + 5, MOST_DEFAULT_CUTS) if self.cuts is None else int(self.cuts)
+
+    def _init(self, setting: Setting, blank: Cut) -> Any:
+        """The state before any cut. Only the point of `blank`, the start, means anything."""
+        raise NotImplementedError
+
+    def _tell(self, setting: Setting, state: Any, news: News) -> Any:
+        """Take in a cut, and choose the next trial or an ending."""
+        raise NotImplementedError
+
+    def _resume(self, setting: Setting, state: Any) -> Any:
+        """Make a finished state ready to go on, perhaps to another tolerance."""
+        return replace(state, status=jnp.int32(RUNNING))
+
+    def _report(self, setting: Setting, state: Any, best: Cut) -> Report:
+        """Sum up. `state.status` is still `RUNNING` where the driver ended the run."""
+        raise NotImplementedError

@@ -1,0 +1,123 @@
+"""`minimize`: check the input, flatten it, solve, and give the answer the shape of the start."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+from jax import Array
+
+from plbl import _driver, _inputs
+from plbl._driver import Options, State
+from plbl._feasible.parameters import Constraint
+from plbl._methods.adaptive import AdaptiveLevel
+from plbl._methods.base import Method
+from plbl._oracle import Objective
+from plbl._solution import Solution
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: Method | None = None,
+    constraint: Constraint | None = None,
+    rtol: float | Array | None = None,
+    atol: float | Array | None = None,
+    max_evals: int | Array = 10_000,
+    target: float | Array | None = None,
+    value_and_grad: bool = False,
+    has_aux: bool = False,
+    warm_start: State | None = None,
+    history: bool = False,
+    progress: bool = False,
+    key: Array | None = None,
+) -> Solution:
+    """Minimise a nonsmooth function. It works under `jit`, `vmap` and differentiation.
+
+    >>> import jax.numpy as jnp, plbl
+    >>> sol = plbl.minimize(lambda x, y: jnp.abs(x - y).sum(), 0.0, args=jnp.array([1.0, 2.0, 9.0]))
+    >>> bool(sol.success), round(float(sol.x), 3)
+    (True, 2.0)
+
+    Args:
+        fun: `fun(x, *args)` returns a scalar. It may close over traced values.
+        x0: The start: any pytree of arrays or numbers. The solve runs in its dtype.
+        args: Further arguments of `fun`. Anything but a tuple is one argument.
+        method: The default, `AdaptiveLevel()`, has nothing to tune.
+        constraint: A set from `plbl.sets`. `x0` is projected onto it, and `fun` is only ever
+            called inside it.
+        rtol: The gap asked for is `atol + rtol * abs(f)`. Default: 1e-6, or 1e-4 in float32.
+        atol: Default: 1e-8, or 1e-4 in float32.
+        max_evals: The most oracle calls to make.
+        target: Stop as soon as `f <= target`.
+        value_and_grad: `fun` returns `(f, gradient)`, as `jax.value_and_grad` does.
+        has_aux: `fun` returns `(f, aux)` in place of `f`.
+        warm_start: An earlier `sol.state`, to go on with its cuts. If the problem has changed
+            since, the cuts are dropped and the solve starts from that solution's best point.
+        history: Keep an entry per oracle call.
+        progress: Show a progress bar.
+        key: The random key of methods with a perturbed oracle. The default is fixed.
+
+    Returns:
+        A `Solution`. Whatever goes wrong with values, and not shapes, is reported in its status.
+    """
+    method = AdaptiveLevel() if method is None else method
+    _inputs.check_method(method)
+    if warm_start is not None and not isinstance(warm_start, State):
+        raise TypeError(
+            f"warm_start must be an earlier sol.state, not a {type(warm_start).__name__}."
+        )
+    objective, start, constraint = _inputs.trace(
+        fun, x0, args, constraint, value_and_grad=value_and_grad, has_aux=has_aux
+    )
+    if warm_start is not None and warm_start._run.start.shape != start.shape:
+        raise ValueError(
+            f"warm_start has the wrong shape: its x has shape {warm_start._run.start.shape} when "
+            f"flattened, and x0 has {start.shape}. Pass the state of a solve of the same problem, "
+            "and vmap over a batch of states."
+        )
+    options = _inputs.options(
+        start,
+        rtol=rtol,
+        atol=atol,
+        max_evals=max_evals,
+        target=target,
+        history=history,
+        progress=progress,
+        key=key,
+    )
+    _inputs.check_memory(method._buffer_size(start.size), objective, start, options.history)
+    return _minimize(objective, constraint, method, start, options, warm_start)
+
+
+@jax.jit
+def _minimize(
+    objective: Objective,
+    constraint: Constraint | None,
+    method: Method,
+    start: Array,
+    options: Options,
+    warm_start: State | None,
+) -> Solution:
+    domain = _inputs.domain_of(constraint, objective, start)
+    outcome = _driver.solve(objective, domain, method, start, options, warm_start)
+    report, history, unravel = outcome.report, outcome.history, objective.unravel
+    answer, certificate = report.answer, report.certificate
+    if history is not None and history.x is not None:
+        history = replace(history, x=unravel(history.x), gradient=unravel(history.gradient))
+    return Solution(
+        x=unravel(answer.point),
+        fun=answer.value,
+        status=outcome.status,
+        nfev=outcome.nfev,
+        certificate=replace(
+            certificate, x=unravel(certificate.x), points=unravel(certificate.points)
+        ),
+        aux=answer.aux,
+        aux_average=report.bundle.average_aux(report.multipliers[: report.bundle.size], answer.aux),
+        info=report.info,
+        history=history,
+        state=outcome.state,
+    )
