@@ -1,14 +1,13 @@
 """A hashable key that two jaxprs share only if they compute the same thing."""
 
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 # Custom rules usually call their own function, so they unfold without end. They are compared
-# through the third derivative, which is one more than differentiating a solution takes.
-_RULE_DEPTH = 3
+# through the second derivative, which is what differentiating a solution takes.
+_RULE_DEPTH = 2
 
 
 class Identity:
@@ -24,7 +23,7 @@ class Identity:
         return isinstance(other, Identity) and self.value is other.value
 
 
-def fingerprint(value: Any, depth: int = _RULE_DEPTH) -> Hashable:
+def fingerprint(value: Any, depth: int = _RULE_DEPTH) -> Any:
     """The key of a jaxpr, or of a parameter of one of its equations."""
     if isinstance(value, Jaxpr | ClosedJaxpr):
         return _jaxpr(value, depth)
@@ -37,14 +36,16 @@ def fingerprint(value: Any, depth: int = _RULE_DEPTH) -> Hashable:
     return type(value), value
 
 
-def _jaxpr(value: Any, depth: int) -> Hashable:
+def _jaxpr(value: Any, depth: int) -> Any:
     jaxpr = value.jaxpr if isinstance(value, ClosedJaxpr) else value
     numbers: dict[Any, int] = {}
 
-    def atom(item: Any) -> Hashable:
+    def atom(item: Any) -> Any:
         if not isinstance(item, Literal):
             return numbers.setdefault(item, len(numbers)), item.aval
-        return Identity(item.val) if item.aval.shape else np.asarray(item.val).tobytes(), item.aval
+        return Identity(item.val) if np.ndim(item.val) else np.asarray(
+            item.val
+        ).tobytes(), item.aval
 
     return (
         tuple(map(Identity, getattr(value, "consts", ()))),
@@ -57,14 +58,14 @@ def _jaxpr(value: Any, depth: int) -> Hashable:
     )
 
 
-def _params(eqn: JaxprEqn, depth: int) -> Hashable:
+def _params(eqn: JaxprEqn, depth: int) -> Any:
     return tuple(
         (name, _rule(eqn, depth) if name == "jvp_jaxpr_fun" else fingerprint(value, depth))
         for name, value in sorted(eqn.params.items())
     )
 
 
-def _rule(eqn: JaxprEqn, depth: int) -> Hashable:
+def _rule(eqn: JaxprEqn, depth: int) -> Any:
     """A custom JVP rule is a new object in every trace, so compare what it computes."""
     if depth == 0:
         return None

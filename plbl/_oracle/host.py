@@ -6,7 +6,9 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from plbl._oracle.fingerprint import Identity
 from plbl._oracle.layout import Layout, is_real, layout_of
@@ -108,16 +110,52 @@ class _Callback:
         ]
 
 
+@dataclasses.dataclass(frozen=True)
+class _InWords:
+    """A callback whose 64-bit arrays travel as pairs of 32-bit words.
+
+    JAX narrows them otherwise, when x64 is enabled by a context manager: that setting is local to
+    a thread, and callbacks may run on another.
+    """
+
+    callback: _Callback
+    dtypes: tuple[np.dtype, ...]
+
+    def __call__(self, *inputs: Any) -> list[np.ndarray]:
+        arrays = [
+            np.array(a).view(dtype)[..., 0] if _is_wide(dtype) else a
+            for a, dtype in zip(inputs, self.dtypes, strict=True)
+        ]
+        count = len(self.callback.layout.shapes)
+        results = self.callback(arrays[:count], arrays[count:])
+        return [
+            np.ascontiguousarray(a[..., None]).view(np.uint32) if _is_wide(a.dtype) else a
+            for a in results
+        ]
+
+
+def _is_wide(dtype: Any) -> bool:
+    return dtype in (np.float64, np.int64, np.uint64)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _call_host(callback: _Callback, x: list[Any], traced: list[Any]) -> list[Any]:
+def _call_host(callback: _Callback, inputs: list[Any]) -> list[Any]:
     layout = callback.layout
-    shapes = [
+    specs = [
         jax.ShapeDtypeStruct((), layout.dtype),
         *map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes),
         *(callback.aux.leaves if callback.aux else ()),
     ]
-    results = jax.pure_callback(callback, shapes, x, traced, vmap_method="sequential")
-    return [vary(result, varying_axes([*x, *traced])) for result in results]
+    results = jax.pure_callback(
+        _InWords(callback, tuple(a.dtype for a in inputs)),
+        [jax.ShapeDtypeStruct((*s.shape, 2), np.uint32) if _is_wide(s.dtype) else s for s in specs],
+        *(lax.bitcast_convert_type(a, np.uint32) if _is_wide(a.dtype) else a for a in inputs),
+        vmap_method="sequential",
+    )
+    return [
+        vary(lax.bitcast_convert_type(a, s.dtype) if _is_wide(s.dtype) else a, varying_axes(inputs))
+        for a, s in zip(results, specs, strict=True)
+    ]
 
 
 @_call_host.defjvp
@@ -138,16 +176,14 @@ class HostOracle:
 
     def __call__(self, x: Any, *args: Any) -> Any:
         layout = layout_of(x)
-        point = [
-            jax.numpy.asarray(a, t) for a, t in zip(jax.tree.leaves(x), layout.dtypes, strict=True)
-        ]
+        point = [jnp.asarray(a, t) for a, t in zip(jax.tree.leaves(x), layout.dtypes, strict=True)]
         leaves, treedef = jax.tree.flatten(args)
         traced = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
         callback = _Callback(
             Identity(self.oracle), layout, self.aux, treedef, tuple(map(_handling, leaves))
         )
         if any(isinstance(leaf, jax.core.Tracer) for leaf in [*point, *traced]):
-            value, *rest = _call_host(callback, point, traced)
+            value, *rest = _call_host(callback, [*point, *traced])
         else:
             value, *rest = callback(point, traced)
         gradient = layout.treedef.unflatten(rest[: len(point)])

@@ -18,6 +18,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
 from plbl._oracle import jaxprs
+from plbl._oracle.varying import axes_of
 
 # Operations whose value or slope can be infinite or NaN at a moderate, finite input.
 _SINGULAR = frozenset(
@@ -40,7 +41,7 @@ def guard(closed: ClosedJaxpr) -> ClosedJaxpr:
     if not hazards or closed.effects or jaxprs.calls_host(closed):
         return closed
 
-    def guarded(*inputs: Any) -> list[Any]:
+    def guarded(inputs: Sequence[Any]) -> list[Any]:
         used = _used_entries(closed, jaxprs.all_values(closed, lax.stop_gradient(inputs)))
 
         def step(eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
@@ -50,11 +51,16 @@ def guard(closed: ClosedJaxpr) -> ClosedJaxpr:
 
         return jaxprs.evaluate(closed, inputs, step)
 
-    return jax.make_jaxpr(guarded)(*closed.in_avals)
+    return jaxprs.retrace(closed, guarded)
 
 
 def _is_float(atom: Any) -> bool:
     return not isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.inexact)
+
+
+def _is_maskable(atom: Any, eqn: JaxprEqn) -> bool:
+    """Under ``shard_map``, an operand that devices share cannot take one device's mask."""
+    return _is_float(atom) and all(axes_of(var.aval) <= axes_of(atom.aval) for var in eqn.outvars)
 
 
 def _is_singular(eqn: JaxprEqn) -> bool:
@@ -71,6 +77,7 @@ def _hazards(closed: ClosedJaxpr) -> set[int]:
     discardable = set()
     for eqn in reversed(closed.eqns):
         operands: list[Any] = [atom for atom in eqn.invars if _is_float(atom)]
+        always_used.update(atom for atom in operands if not _is_maskable(atom, eqn))
         if not always_used.isdisjoint(eqn.outvars):
             (sometimes_used if eqn.primitive.name == "select_n" else always_used).update(operands)
         elif not sometimes_used.isdisjoint(eqn.outvars):
@@ -100,8 +107,9 @@ def _used_entries(closed: ClosedJaxpr, values: jaxprs.Values) -> dict[Var, Array
         for atom, mask in zip(eqn.invars, _pull_back(eqn, operands, masks), strict=True):
             if not _is_float(atom):
                 continue
-            earlier = used.get(atom, mask)
-            used[atom] = None if mask is None or earlier is None else mask | earlier
+            earlier = used.get(atom, np.False_)
+            known = mask is not None and earlier is not None and _is_maskable(atom, eqn)
+            used[atom] = mask | earlier if known else None
     return used
 
 
@@ -109,32 +117,24 @@ def _pull_back(eqn: Any, operands: list[Any], masks: list[Any]) -> list[Any]:
     """The used entries of an equation's operands, given those of its results."""
     name = eqn.primitive.name
     if name == "select_n":
-        which = operands[0]
-        cases = [which == np.asarray(i, which.dtype) for i in range(len(operands) - 1)]
-        cases = [jnp.broadcast_to(case, np.shape(operands[1])) for case in cases]
-        return [None, *(case if masks[0] is None else case & masks[0] for case in cases)]
+        which, *cases = operands
+        which = jnp.broadcast_to(which, np.shape(cases[0]))
+        taken = [which == np.asarray(i, which.dtype) for i in range(len(cases))]
+        return [None, *(mask if masks[0] is None else mask & masks[0] for mask in taken)]
     if any(mask is None for mask in masks):
         return [None] * len(operands)
     if name in _ELEMENTWISE:
         return [_shrink(masks[0], np.shape(operand)) for operand in operands]
     if name in _ROUTING and jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating):
         results, transpose = jax.vjp(lambda *xs: list(jaxprs.bind(eqn, xs)), *operands)
-        counts = transpose(
-            [
-                lax.select(
-                    jnp.broadcast_to(mask, result.shape),
-                    lax.full_like(result, 1),
-                    lax.full_like(result, 0),
-                )
-                for mask, result in zip(masks, results, strict=True)
-            ]
-        )
-        return [
-            count > 0 if _is_float(atom) else None
-            for atom, count in zip(eqn.invars, counts, strict=True)
-        ]
+        counts = transpose(list(map(_indicator, masks, results)))
+        return [count > 0 if count.dtype == results[0].dtype else None for count in counts]
     anything = reduce(jnp.logical_or, map(jnp.any, masks))
     return [jnp.broadcast_to(anything, np.shape(operand)) for operand in operands]
+
+
+def _indicator(mask: Array, like: Array) -> Array:
+    return jnp.where(mask, lax.full_like(like, 1), lax.full_like(like, 0))
 
 
 def _shrink(mask: Array, shape: tuple[int, ...]) -> Array:
@@ -146,23 +146,17 @@ def _shrink(mask: Array, shape: tuple[int, ...]) -> Array:
     return mask.any([axis for axis, size in enumerate(shape) if size == 1], keepdims=True)
 
 
-def _gate(mask: Array, value: Any) -> Array:
-    return lax.select(jnp.broadcast_to(mask, value.shape), value, lax.stop_gradient(value))
-
-
-def _gated(eqn: Any, operands: list[Any], masks: list[Any]) -> Sequence[Any]:
+def _gated(eqn: JaxprEqn, operands: list[Any], masks: list[Array | None]) -> Sequence[Any]:
+    """Apply an equation, passing no derivative to its operands where its results go unused."""
     known = [mask for mask in masks if mask is not None]
-    if eqn.primitive.name in _ELEMENTWISE:
+    elementwise = eqn.primitive.name in _ELEMENTWISE
+    mask = known[0] if elementwise else reduce(jnp.logical_or, map(jnp.any, known))
+
+    def gate(atom: Any, operand: Any) -> Any:
+        if not _is_maskable(atom, eqn):
+            return operand
         # Broadcasting first keeps one discarded entry's NaN out of a sum shared with the others.
-        mask = known[0]
-        operands = [
-            _gate(mask, jnp.broadcast_to(operand, mask.shape)) if _is_float(atom) else operand
-            for atom, operand in zip(eqn.invars, operands, strict=True)
-        ]
-    else:
-        mask = reduce(jnp.logical_or, map(jnp.any, known))
-        operands = [
-            _gate(mask, operand) if _is_float(atom) else operand
-            for atom, operand in zip(eqn.invars, operands, strict=True)
-        ]
-    return jaxprs.bind(eqn, operands)
+        operand = jnp.broadcast_to(operand, mask.shape) if elementwise else operand
+        return lax.select(mask, operand, lax.stop_gradient(operand))
+
+    return jaxprs.bind(eqn, list(map(gate, eqn.invars, operands)))

@@ -24,10 +24,13 @@ class Values(dict[Var, Any]):
         return atom.val if isinstance(atom, Literal) else self[atom]
 
 
-def all_values(closed: ClosedJaxpr, inputs: Sequence[Any], step: Step = bind) -> Values:
+def all_values(
+    closed: ClosedJaxpr, inputs: Sequence[Any], step: Step = bind, values: Values | None = None
+) -> Values:
     """Evaluate a jaxpr, handing each equation to ``step``, and keep every intermediate."""
     jaxpr = closed.jaxpr
-    values = Values(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
+    values = Values() if values is None else values
+    values.update(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
     for eqn in jaxpr.eqns:
         outputs = step(eqn, [values.read(atom) for atom in eqn.invars])
         values.update(zip(eqn.outvars, outputs, strict=True))
@@ -39,9 +42,9 @@ def evaluate(closed: ClosedJaxpr, inputs: Sequence[Any], step: Step = bind) -> l
     return [values.read(atom) for atom in closed.jaxpr.outvars]
 
 
-def rebuild(closed: ClosedJaxpr, step: Step) -> ClosedJaxpr:
-    """The jaxpr in which each equation is replaced by whatever ``step`` does with it."""
-    return jax.make_jaxpr(lambda *inputs: evaluate(closed, inputs, step))(*closed.in_avals)
+def retrace(closed: ClosedJaxpr, fun: Callable[[Sequence[Any]], list[Any]]) -> ClosedJaxpr:
+    """The jaxpr of ``fun(inputs)``, for inputs of the types that ``closed`` takes."""
+    return jax.make_jaxpr(lambda *inputs: fun(inputs))(*closed.in_avals)
 
 
 def hoist_constants(closed: ClosedJaxpr) -> tuple[ClosedJaxpr, list[Any]]:

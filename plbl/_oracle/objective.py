@@ -55,7 +55,7 @@ class Program:
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Objective:
     """A function of one flat vector, whose gradients are valid cuts.
 

@@ -1,6 +1,7 @@
 """Rewriting a program, at every depth, into one whose derivatives are valid cuts."""
 
 from collections.abc import Sequence
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -25,28 +26,32 @@ def rewrite(closed: ClosedJaxpr, *, outermost: bool = False) -> ClosedJaxpr:
             return jaxprs.evaluate(eqn.params["jaxpr"], inputs, inline)
         return jaxprs.bind(eqn, inputs)
 
-    flat = jaxprs.rebuild(closed, inline)
+    flat = jaxprs.retrace(closed, lambda inputs: jaxprs.evaluate(closed, inputs, inline))
     graph = jaxprs.Graph(flat.jaxpr, flat.jaxpr.invars[:1] if outermost else flat.jaxpr.invars)
-    values = jaxprs.Values()
 
-    def replace(eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
-        values.update(
-            (a, v) for a, v in zip(eqn.invars, inputs, strict=True) if isinstance(a, jaxprs.Var)
-        )
-        name = eqn.primitive.name
-        if selection.is_extremum(eqn):
-            return [selection.RULES[name](*inputs, **eqn.params)]
-        if name == "eq":
-            return selection.equality(eqn, graph, values)
-        if roots.is_norm(eqn, graph):
-            return [roots.flat_at_zero(eqn, inputs)]
-        if name in _CONTAINERS:
-            return jaxprs.bind(eqn, inputs, **{k: _nested(v) for k, v in eqn.params.items()})
-        if name in _RULE_THUNKS:
-            return jaxprs.bind(eqn, inputs, **_custom_rules(eqn))
-        return jaxprs.bind(eqn, inputs)
+    def replaced(inputs: Sequence[Any]) -> list[Any]:
+        values = jaxprs.Values()
+        jaxprs.all_values(flat, inputs, partial(_replace, graph, values), values)
+        return [values.read(atom) for atom in flat.jaxpr.outvars]
 
-    return inactive.guard(jaxprs.rebuild(flat, replace))
+    return inactive.guard(jaxprs.retrace(flat, replaced))
+
+
+def _replace(
+    graph: jaxprs.Graph, values: jaxprs.Values, eqn: JaxprEqn, inputs: list[Any]
+) -> Sequence[Any]:
+    name = eqn.primitive.name
+    if selection.is_extremum(eqn):
+        return [selection.RULES[name](*inputs, **eqn.params)]
+    if name == "eq":
+        return selection.equality(eqn, graph, values)
+    if roots.is_norm(eqn, graph):
+        return [roots.flat_at_zero(eqn, inputs)]
+    if name in _CONTAINERS:
+        return jaxprs.bind(eqn, inputs, **{key: _nested(p) for key, p in eqn.params.items()})
+    if name in _RULE_THUNKS:
+        return jaxprs.bind(eqn, inputs, **_custom_rules(eqn))
+    return jaxprs.bind(eqn, inputs)
 
 
 def _nested(param: Any) -> Any:
@@ -68,6 +73,7 @@ def _custom_rules(eqn: JaxprEqn) -> dict[str, Any]:
     name = _RULE_THUNKS[eqn.primitive.name]
     thunk = eqn.params[name]
 
+    @cache
     def traced_rule(*flags: bool) -> tuple[Any, ...]:
         jaxpr, consts, *rest = thunk.call_wrapped(*flags)
         closed = rewrite(ClosedJaxpr(jaxpr, consts))
@@ -84,16 +90,14 @@ def _custom_rules(eqn: JaxprEqn) -> dict[str, Any]:
 
 def _call_rewritten(fun: Any, inputs: Sequence[Any]) -> Any:
     """Call a function whose results mix arrays with JAX's symbolic zeros."""
-    leaves, treedef = [], None
-
-    def arrays(*traced: Any) -> list[Any]:
-        nonlocal leaves, treedef
-        supply = iter(traced)
-        result = fun(*(next(supply) if isinstance(x, jax.Array) else x for x in inputs))
-        leaves, treedef = jax.tree.flatten(result)
-        return [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
-
     traced = [x for x in inputs if isinstance(x, jax.Array)]
+    skeleton = []
+
+    def arrays(*replacements: Any) -> list[Any]:
+        supply = iter(replacements)
+        result = fun(*(next(supply) if isinstance(x, jax.Array) else x for x in inputs))
+        skeleton.append(jax.tree.map(lambda x: ... if isinstance(x, jax.Array) else x, result))
+        return [leaf for leaf in jax.tree.leaves(result) if isinstance(leaf, jax.Array)]
+
     results = iter(jaxprs.evaluate(rewrite(jax.make_jaxpr(arrays)(*traced)), traced))
-    assert treedef is not None
-    return treedef.unflatten(next(results) if isinstance(x, jax.Array) else x for x in leaves)
+    return jax.tree.map(lambda x: next(results) if x is ... else x, skeleton[0])

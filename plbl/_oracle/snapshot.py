@@ -90,7 +90,7 @@ def _names(code: types.CodeType) -> tuple[str, ...]:
 
 class _Walk:
     def __init__(self) -> None:
-        self.tokens: list[Hashable] = []
+        self.tokens: list[Any] = []
         self.names: dict[str, None] = {}
         self.modules: list[types.ModuleType] = []
         self.bytes = 0
@@ -127,8 +127,6 @@ class _Walk:
     def visit(self, item: Any) -> Iterator[Any]:
         """Record what ``item`` is, and yield what it holds."""
         record = self.tokens.append
-        if isinstance(item, jax.core.Tracer):
-            raise _UnknowableError
         if isinstance(item, (jax.Array, enum.Enum, *_STATELESS)) or type(item) is object:
             record(_Reference(item))
         elif isinstance(item, np.dtype | jax.ShapeDtypeStruct):

@@ -123,7 +123,7 @@ def _key(call: _Call, x: Array) -> Hashable | None:
     return statics, types, jax.typeof(x), call.layout, call.value_and_grad, call.has_aux, context
 
 
-def _type(leaf: Any) -> Hashable:
+def _type(leaf: Any) -> Any:
     return (
         jax.typeof(leaf)
         if isinstance(leaf, jax.Array)

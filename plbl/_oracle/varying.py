@@ -11,13 +11,13 @@ import jax
 from jax import lax
 
 
-def _axes(aval: Any) -> frozenset[Hashable]:
+def axes_of(aval: Any) -> frozenset[Hashable]:
     return aval.manual_axis_type.varying
 
 
 def varying_axes(values: Iterable[Any]) -> frozenset[Hashable]:
     traced = (value for value in values if isinstance(value, jax.core.Tracer))
-    return frozenset().union(*(_axes(jax.typeof(value)) for value in traced))
+    return frozenset().union(*(axes_of(jax.typeof(value)) for value in traced))
 
 
 def vary(value: Any, axes: frozenset[Hashable]) -> Any:
@@ -26,4 +26,4 @@ def vary(value: Any, axes: frozenset[Hashable]) -> Any:
 
 
 def vary_like(value: Any, aval: Any) -> Any:
-    return vary(value, _axes(aval))
+    return vary(value, axes_of(aval))
