@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from plbl._state import pytree
+from plbl._state import assign, pytree
 
 # A value, and a product with a gradient, are taken to be right to this many roundings.
 ROUNDINGS = 2
@@ -48,8 +48,8 @@ class Bundle:
         return jax.tree.map(lambda leaf: leaf[slot], self.cuts)
 
     def put(self, slot: Array, cut: Cut, stamp: Array, *, merged: bool = False) -> "Bundle":
-        cuts = jax.tree.map(lambda leaf, new: leaf.at[slot].set(new), self.cuts, cut)
-        return Bundle(cuts, self.stamps.at[slot].set(stamp), self.merged.at[slot].set(merged))
+        cuts = jax.tree.map(lambda leaf, new: assign(leaf, slot, new), self.cuts, cut)
+        return Bundle(cuts, assign(self.stamps, slot, stamp), assign(self.merged, slot, merged))
 
     def errors(self, point: Array, value: Array) -> Array:
         """How far each cut lies below `value` at `point`; infinite in empty slots."""
@@ -79,7 +79,7 @@ class Bundle:
         )
         mean = replace(mean, value=mean.value - sag)
         bundle = self.put(kept, mean, self.stamps[kept], merged=True)
-        return replace(bundle, stamps=bundle.stamps.at[freed].set(-1))
+        return replace(bundle, stamps=assign(bundle.stamps, freed, -1))
 
     def average_aux(self, weights: Array, fallback: Any) -> Any:
         """The float leaves of `aux` averaged by `weights`; `fallback` gives the other leaves."""

@@ -11,10 +11,10 @@ from jax import Array, lax
 from plbl import _feasible, _lanes, _progress
 from plbl._bundle import Cut
 from plbl._feasible import Domain
-from plbl._kernel import single_kernel
+from plbl._kernel import fits, single_kernel
 from plbl._methods.base import Method, Report, Setting
 from plbl._oracle import Objective
-from plbl._state import pytree, select, static
+from plbl._state import assign, pytree, select, static
 from plbl._status import RUNNING, Status
 from plbl._stepping import Run, advance, begin, next_point
 
@@ -85,8 +85,12 @@ def solve(
     warm_start: State | None = None,
 ) -> Outcome:
     """Run `method` from the projection of `start`. Nothing in the result has a derivative."""
+    checksum = _checksum(lax.stop_gradient((objective, domain)))
+    if warm_start is not None:  # from here on, a zero checksum says that the data are the same
+        warm_start = replace(warm_start, _checksum=warm_start._checksum - checksum)
     operands = objective, domain, method, start, options, warm_start
-    return _lanes.run(_solve, *operands, counted=options.progress)
+    outcome = _lanes.run(_solve, *operands, counted=options.progress)
+    return replace(outcome, state=replace(outcome.state, _checksum=checksum))
 
 
 def _solve(
@@ -107,15 +111,13 @@ def _solve(
     status = jnp.where(inhabited, run.status, Status.INFEASIBLE.value)
     run = replace(run, status=jnp.where(sound, status, Status.NONFINITE.value))
     loop = _Loop(run, jnp.int32(0), _blank_history(options.history, start))
-    checksum = _checksum((objective, domain))
     if warm_start is not None:
         _check_fits(warm_start, run)
-        loop = _resume(objective, method, setting, loop, warm_start, checksum, options.target)
+        loop = _resume(objective, method, setting, loop, warm_start, options.target)
 
-    compact = (
-        layout.in_turn and method._single_kernel and (domain.shape is None or domain.shape.built_in)
-    )
-    turn = partial(single_kernel, advance) if compact else advance
+    # If the oracle cannot share a kernel with the rest of the loop, the rest gets its own.
+    apart = options.progress or not fits(objective.program.oracle.jaxpr)
+    turn = partial(single_kernel, advance) if layout.in_turn and apart else advance
 
     def unfinished(loop: _Loop) -> Array:
         return (loop.run.status == RUNNING) & (loop.nfev < options.max_evals)
@@ -135,7 +137,7 @@ def _solve(
 
     show(~unfinished(loop), loop)
     loop = lax.while_loop(unfinished, iterate, loop)
-    return _conclude(method, setting, loop, checksum)
+    return _conclude(method, setting, loop)
 
 
 def _record(loop: _Loop, run: Run, cut: Cut) -> _Loop:
@@ -143,7 +145,7 @@ def _record(loop: _Loop, run: Run, cut: Cut) -> _Loop:
     if history is not None:
         path = (None, None) if history.x is None else (cut.point, cut.gradient)
         entry = History(cut.value, run.method_state.gap, *path)
-        history = jax.tree.map(lambda log, new: log.at[loop.nfev].set(new), history, entry)
+        history = jax.tree.map(lambda log, new: assign(log, loop.nfev, new), history, entry)
     return _Loop(run, loop.nfev + 1, history)
 
 
@@ -156,7 +158,7 @@ def _blank_history(length: int | None, start: Array) -> History | None:
     return History(numbers, numbers, path, path)
 
 
-def _conclude(method: Method, setting: Setting, loop: _Loop, checksum: Array) -> Outcome:
+def _conclude(method: Method, setting: Setting, loop: _Loop) -> Outcome:
     run = loop.run
     status = jnp.where(run.status == RUNNING, Status.MAX_EVALS.value, run.status)
     converged = status == Status.CONVERGED.value
@@ -171,7 +173,7 @@ def _conclude(method: Method, setting: Setting, loop: _Loop, checksum: Array) ->
     trusted = run.started & (status != Status.ASSUMPTION_VIOLATED.value)
     certificate = replace(report.certificate, valid=report.certificate.valid & trusted)
     report = replace(report, answer=answer, certificate=certificate)
-    return Outcome(report, status, loop.nfev, loop.history, State(run, checksum))
+    return Outcome(report, status, loop.nfev, loop.history, State(run, jnp.uint32(0)))
 
 
 def _resume(
@@ -180,7 +182,6 @@ def _resume(
     setting: Setting,
     fresh: _Loop,
     warm_start: State,
-    checksum: Array,
     target: Array,
 ) -> _Loop:
     """Go on with the old cuts if the problem is the same, and else from the old best point.
@@ -205,7 +206,7 @@ def _resume(
         run = replace(run, point=next_point(setting, run))
         return _record(fresh, select(same, run, replace(fresh.run, best=cut)), cut)
 
-    plausible = old.started & (warm_start._checksum == checksum) & (fresh.run.status == RUNNING)
+    plausible = old.started & (warm_start._checksum == 0) & (fresh.run.status == RUNNING)
     return lax.cond(plausible, compare, lambda: fresh)
 
 

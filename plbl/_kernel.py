@@ -1,31 +1,86 @@
 """The one place that gives XLA an unofficial hint. Results do not depend on it.
 
 On a CPU, XLA launches each operation of a loop by itself, which for small problems costs several
-times the arithmetic. A call marked as small is compiled to a single kernel instead.
+times the arithmetic. A call marked as small is compiled to a single kernel instead. XLA fails on
+a marked call that holds anything it hands to a library, so only programs made of operations known
+to be safe are marked, and only on the releases where that was checked.
 """
 
+import os
 from collections.abc import Callable
+from math import prod
 from typing import Any, TypeVar
 
 import jax
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Jaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
 
 T = TypeVar("T")
 
-# XLA hands larger operations to a library, which a single kernel cannot call.
-LARGEST_ARRAY = 4000
+CHECKED_RELEASES = (0, 10), (0, 13)
+# XLA hands a reduction of this many elements to a library.
+LIBRARY_REDUCTION = 4096
+# A matrix-vector product this large outweighs the launches, and gains from a second thread.
+LARGE_MATRIX = 2**16
+
+_SAFE = frozenset(
+    """abs acos add add_any and asin atan atan2 broadcast_in_dim ceil clamp closed_call concatenate
+    cond convert_element_type copy cos cosh custom_jvp_call custom_vjp_call div dynamic_slice
+    dynamic_update_slice eq erf exp expm1 floor gather ge gt integer_pow iota is_finite jit le log
+    log1p logistic lt max min mul ne neg not optimization_barrier or pad pow rem reshape rev round
+    rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
+    tanh transpose unstack while xor""".split()  # noqa: SIM905
+)
+_REDUCTIONS = frozenset(
+    {"argmax", "argmin", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"}
+)
+_DTYPES = frozenset({"bool", "int32", "int64", "uint32", "float32", "float64"})
 
 
 def single_kernel(function: Callable[..., T], *operands: Any) -> T:
-    """Call `function`, as one kernel if its operands are small.
+    """Call `function`, as one kernel if it `fits` in one."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*operands)
+    flat, leaves = jaxpr_as_fun(closed), jax.tree.leaves(operands)
+    if fits(closed.jaxpr):
+        # XLA aborts on a kernel with an unused operand, so every operand is returned as well. The
+        # barriers keep them from being forwarded around the call, or folded into it as constants.
+        call = jax.jit(lambda *leaves: lax.optimization_barrier((flat(*leaves), leaves)))
+        results, _ = call(*lax.optimization_barrier(leaves))
+        results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    else:
+        results = flat(*leaves)
+    return jax.tree.structure(shapes).unflatten(results)
 
-    It must use only elementwise operations, reductions, loops and matrix products.
-    """
-    if any(leaf.size > LARGEST_ARRAY for leaf in jax.tree.leaves(operands)):
-        return function(*operands)
-    # XLA aborts on a kernel with an unused operand, so every operand is returned as well. The
-    # barrier keeps JAX from forwarding them around the call.
-    call = jax.jit(lambda *operands: lax.optimization_barrier((function(*operands), operands)))
-    result, _ = call(*operands)
-    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+def fits(jaxpr: Jaxpr) -> bool:
+    """Whether XLA can compile `jaxpr` to one kernel. `PLBL_SINGLE_KERNEL=0` makes it false."""
+    oldest, untried = CHECKED_RELEASES
+    wanted = os.environ.get("PLBL_SINGLE_KERNEL") != "0"
+    return wanted and oldest <= jax.__version_info__[:2] < untried and _is_safe(jaxpr)
+
+
+def _is_safe(jaxpr: Jaxpr) -> bool:
+    return all(
+        _is_safe_operation(equation) and all(map(_is_safe, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
+
+
+def _is_safe_operation(equation: JaxprEqn) -> bool:
+    types: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    if not all(str(getattr(type_, "dtype", None)) in _DTYPES for type_ in types):
+        return False
+    name = equation.primitive.name
+    if name in _REDUCTIONS:
+        return bool(types[0].size < LIBRARY_REDUCTION)
+    if name != "dot_general":
+        return name in _SAFE
+    (contracted, _), (batched, _) = equation.params["dimension_numbers"]
+    inner, batch = (prod(types[0].shape[axis] for axis in axes) for axes in (contracted, batched))
+    smaller, larger = sorted(type_.size for type_ in types[:2])
+    if len({type_.dtype for type_ in types}) > 1 or (smaller > inner * batch and inner > 1):
+        return False  # a product of two matrices goes to a library
+    # XLA may turn a product of two vectors, or a batch of products, into a reduction.
+    reduction = batch > 1 or larger == smaller
+    return bool(larger < (LIBRARY_REDUCTION if reduction else LARGE_MATRIX))

@@ -14,8 +14,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
+from jax.interpreters import partial_eval as pe
+
+from plbl._kernel import single_kernel
 
 Flat = Callable[..., Sequence[Array]]
 
@@ -42,7 +45,10 @@ class _Solve:
 
 
 def run(function: Callable[..., Any], *operands: Any, counted: bool = False) -> Any:
-    """Call `function(layout, *operands)`, which closes over no traced value, with no derivative."""
+    """Call `function(layout, *operands)`, which closes over no traced value, with no derivative.
+
+    On a CPU, the whole batch becomes a single kernel if it fits in one.
+    """
     leaves, structure = jax.tree.flatten(lax.stop_gradient(operands))
     leaves = [jnp.asarray(leaf) for leaf in leaves]
     shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
@@ -57,16 +63,24 @@ def run(function: Callable[..., Any], *operands: Any, counted: bool = False) -> 
 
     single, result = trace(Layout(in_turn=True, lanes=1 if counted else None))
     solve = _Solve(lambda layout: trace(layout)[0], single, counted)
-    return jax.tree.structure(result).unflatten(_solve_p.bind(*leaves, solve=solve, batches=()))
+    results = _solve_p.bind(*leaves, solve=solve, batches=(), kept=(True,) * len(single.out_avals))
+    return jax.tree.structure(result).unflatten(results)
 
 
-def _execute(*operands: Array, solve: _Solve, batches: tuple[_Batch, ...], in_turn: bool) -> Any:
+def _execute(
+    *operands: Array,
+    solve: _Solve,
+    batches: tuple[_Batch, ...],
+    kept: tuple[bool, ...],
+    in_turn: bool,
+) -> Sequence[Array]:
     layout = Layout(in_turn, prod(batch.size for batch in batches) if solve.counted else None)
-    reusable = in_turn and layout.lanes in (None, 1)
-    function: Flat = jaxpr_as_fun(solve.single if reusable else solve.trace(layout))
+    closed = solve.single if in_turn and layout.lanes in (None, 1) else solve.trace(layout)
+    pruned, _ = pe.dce_jaxpr(closed.jaxpr, kept, instantiate=True)
+    function: Flat = jaxpr_as_fun(ClosedJaxpr(pruned, closed.consts))
     for batch in batches:
         function = (_in_turn if in_turn else _in_lockstep)(function, batch)
-    return function(*operands)
+    return single_kernel(function, *operands) if in_turn else function(*operands)
 
 
 def _in_turn(function: Flat, batch: _Batch) -> Flat:
@@ -74,9 +88,10 @@ def _in_turn(function: Flat, batch: _Batch) -> Flat:
         def lane(own: list[Array | None]) -> Sequence[Array]:
             return function(*(a if b is None else b for a, b in zip(operands, own, strict=True)))
 
-        return lax.map(
-            lane, [a if m else None for a, m in zip(operands, batch.mapped, strict=True)]
-        )
+        own = [
+            operand if has else None for operand, has in zip(operands, batch.mapped, strict=True)
+        ]
+        return lax.map(lane, own)
 
     return mapped
 
@@ -85,25 +100,43 @@ def _in_lockstep(function: Flat, batch: _Batch) -> Flat:
     return jax.vmap(function, in_axes=tuple(0 if mapped else None for mapped in batch.mapped))
 
 
-def _result_types(*operands: Any, solve: _Solve, batches: tuple[_Batch, ...]) -> tuple[Any, Any]:
+def _result_types(
+    *operands: Any, solve: _Solve, batches: tuple[_Batch, ...], kept: tuple[bool, ...]
+) -> tuple[Any, Any]:
     sizes = tuple(batch.size for batch in reversed(batches))
-    types = [jax.core.ShapedArray(sizes + t.shape, t.dtype) for t in solve.single.out_avals]
-    return types, solve.single.effects
+    types: list[Any] = _where(kept, solve.single.out_avals)
+    return [jax.core.ShapedArray(sizes + t.shape, t.dtype) for t in types], solve.single.effects
 
 
 def _add_batch(
     operands: Sequence[Array],
     axes: Sequence[int | None],
     *,
-    solve: _Solve,
     batches: tuple[_Batch, ...],
+    **rest: Any,
 ) -> tuple[Any, Any]:
     pairs = list(zip(operands, axes, strict=True))
     size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
     moved = [operand if axis is None else jnp.moveaxis(operand, axis, 0) for operand, axis in pairs]
     batch = _Batch(size, tuple(axis is not None for axis in axes))
-    results = _solve_p.bind(*moved, solve=solve, batches=(*batches, batch))
+    results = _solve_p.bind(*moved, batches=(*batches, batch), **rest)
     return results, [0] * len(results)
+
+
+def _prune(used: list[bool], *context: Any) -> tuple[list[bool], JaxprEqn | None]:
+    """Drop unused results, so that a batch does not stack the states that nobody reads."""
+    equation = context[-1]  # what comes before it depends on the release of JAX
+    if not any(used) and not equation.effects:
+        return [False] * len(equation.invars), None
+    remaining = iter(used)
+    kept = tuple(was and next(remaining) for was in equation.params["kept"])
+    params = {**equation.params, "kept": kept}
+    pruned = equation.replace(outvars=_where(used, equation.outvars), params=params)
+    return [True] * len(equation.invars), pruned
+
+
+def _where(flags: Sequence[bool], items: Sequence[Any]) -> list[Any]:
+    return [item for flag, item in zip(flags, items, strict=True) if flag]
 
 
 def _lowering(*, in_turn: bool) -> Callable[..., Any]:
@@ -115,5 +148,6 @@ _solve_p.multiple_results = True
 _solve_p.def_impl(partial(_execute, in_turn=True))
 _solve_p.def_effectful_abstract_eval(_result_types)
 batching.primitive_batchers[_solve_p] = _add_batch
+pe.dce_rules[_solve_p] = _prune
 mlir.register_lowering(_solve_p, _lowering(in_turn=False))
 mlir.register_lowering(_solve_p, _lowering(in_turn=True), platform="cpu")

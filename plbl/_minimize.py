@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from plbl import _driver, _inputs
+from plbl import _implicit, _inputs
 from plbl._driver import Options, State
 from plbl._feasible.parameters import Constraint
 from plbl._methods.adaptive import AdaptiveLevel
@@ -102,7 +102,7 @@ def _minimize(
     warm_start: State | None,
 ) -> Solution:
     domain = _inputs.domain_of(constraint, objective, start)
-    outcome = _driver.solve(objective, domain, method, start, options, warm_start)
+    outcome = _implicit.solve(objective, domain, method, start, options, warm_start)
     report, history, unravel = outcome.report, outcome.history, objective.unravel
     answer, certificate = report.answer, report.certificate
     if history is not None and history.x is not None:

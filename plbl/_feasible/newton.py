@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from plbl import _qp
 from plbl._feasible.shapes import Shape
-from plbl._state import pytree
+from plbl._state import assign, pytree
 
 # A polyhedral shape needs one step per change of face, and a warm start leaves few of those.
 MAX_STEPS = 60
@@ -66,7 +66,7 @@ def solve(
     finite_offsets = jnp.where(offsets < jnp.inf, offsets, 0)
     start = jnp.where(offsets < jnp.inf, warm.multipliers, 0)
     if height is not None:  # the line search needs multipliers with the right sum
-        start = jnp.where(start @ lift[:, 0] < 0, start, start.at[entering].set(1))
+        start = jnp.where(start @ lift[:, 0] < 0, start, assign(start, entering, 1))
         start *= height / -(start @ lift[:, 0])
 
     def step(state: _Iterate) -> _Iterate:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from plbl._feasible.domain import Domain
 from plbl._feasible.projection import nearest
-from plbl._state import pytree
+from plbl._state import assign, pytree
 
 # The relative size of a nudge is eps to this power: thousands of roundings in float64, so that it
 # survives the objective's own arithmetic, and still far below any useful tolerance.
@@ -57,7 +57,7 @@ def enter(domain: Domain, point: Array) -> tuple[Array, Nudge, Array]:
         projected, reached = nearest(domain, source)
         first = index == 0
         projected = jnp.where(first | reached, projected, start)
-        return points.at[index].set(projected), jnp.where(first, reached, found)
+        return assign(points, index, projected), jnp.where(first, reached, found)
 
     points, found = lax.fori_loop(0, 4, visit, (jnp.stack([point] * 4), jnp.array(True)))
     anchor = (_middle(domain, points[1], points[2]) + points[3]) / 2

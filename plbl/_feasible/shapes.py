@@ -13,8 +13,7 @@ from plbl._state import pytree
 
 
 class Shape:
-    # Whether `project` keeps its accuracy for points as far away as 1 / eps, and is made of
-    # operations that compile to a single kernel. Neither is known of a user's projection.
+    # Whether `project` keeps its accuracy for points as far away as 1 / eps.
     built_in: ClassVar[bool] = True
 
     def project(self, point: Array) -> Array:

@@ -10,7 +10,7 @@ from plbl import _feasible, _qp
 from plbl._aggregate import aggregate_at, certificate
 from plbl._bundle import Bundle, Cut
 from plbl._methods.base import Method, News, Report, Setting
-from plbl._state import pytree, select, static
+from plbl._state import pytree, static
 from plbl._status import RUNNING, Status
 
 

@@ -74,8 +74,6 @@ class Method:
     cuts: int | None = static(None, kw_only=True)
 
     _fewest_cuts: ClassVar[int] = 1
-    # Whether `_tell` needs only elementwise operations, loops and matrix products.
-    _single_kernel: ClassVar[bool] = True
 
     def _check(self) -> None:
         """Raise if a field is wrong in a way that shows at trace time."""

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from plbl._state import pytree
+from plbl._state import assign, pytree
 
 
 @pytree
@@ -59,11 +59,11 @@ def add(factors: Factors, index: Array, parts: Split) -> Factors:
     entering = jnp.arange(factors.member.size, dtype=index.dtype) == index
     scale = 1 / jnp.linalg.norm(parts.remainder)
     return Factors(
-        basis=factors.basis.at[row].set(scale * parts.remainder),
-        inverse=factors.inverse.at[row].set(
-            jnp.where(entering, scale, -scale * parts.coefficients)
+        basis=assign(factors.basis, row, scale * parts.remainder),
+        inverse=assign(
+            factors.inverse, row, jnp.where(entering, scale, -scale * parts.coefficients)
         ),
-        used=factors.used.at[row].set(True),
+        used=assign(factors.used, row, True),
         member=factors.member | entering,
     )
 
