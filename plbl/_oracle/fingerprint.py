@@ -51,14 +51,15 @@ def _jaxpr(value: Any, depth: int) -> Any:
         tuple(map(Identity, getattr(value, "consts", ()))),
         tuple(map(atom, [*jaxpr.constvars, *jaxpr.invars])),
         tuple(
-            (eqn.primitive, tuple(map(atom, [*eqn.invars, *eqn.outvars])), _params(eqn, depth))
+            (eqn.primitive, tuple(map(atom, [*eqn.invars, *eqn.outvars])), parameters(eqn, depth))
             for eqn in jaxpr.eqns
         ),
         tuple(map(atom, jaxpr.outvars)),
     )
 
 
-def _params(eqn: JaxprEqn, depth: int) -> Any:
+def parameters(eqn: JaxprEqn, depth: int) -> Any:
+    """The key of an equation's parameters, following custom rules ``depth`` levels down."""
     return tuple(
         (name, _rule(eqn, depth) if name == "jvp_jaxpr_fun" else fingerprint(value, depth))
         for name, value in sorted(eqn.params.items())

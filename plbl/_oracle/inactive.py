@@ -34,9 +34,12 @@ _ROUTING = frozenset(
 )
 
 
-def guard(closed: ClosedJaxpr) -> ClosedJaxpr:
-    """Stop derivatives at the entries that no output uses, wherever they could turn into NaN."""
-    hazards = _hazards(closed)
+def guard(closed: ClosedJaxpr, *, suspect_inputs: bool) -> ClosedJaxpr:
+    """Stop derivatives at the entries that no output uses, wherever they could turn into NaN.
+
+    With ``suspect_inputs`` the data may hold NaN too, so that even a square needs guarding.
+    """
+    hazards = _hazards(closed, suspect_inputs)
     # The first pass would repeat an effect or a host call.
     if not hazards or closed.effects or jaxprs.calls_host(closed):
         return closed
@@ -70,7 +73,7 @@ def _is_singular(eqn: JaxprEqn) -> bool:
     return name in _SINGULAR or (name == "integer_pow" and eqn.params["y"] < 0)
 
 
-def _hazards(closed: ClosedJaxpr) -> set[int]:
+def _hazards(closed: ClosedJaxpr, suspect_inputs: bool) -> set[int]:
     """The ids of the equations that a selection may discard and whose slope may be non-finite."""
     always_used = {atom for atom in closed.jaxpr.outvars if isinstance(atom, Var)}
     sometimes_used: set[Var] = set()
@@ -93,6 +96,8 @@ def _hazards(closed: ClosedJaxpr) -> set[int]:
             tainted.update(eqn.outvars)
             if inner or eqn.primitive.name in _NONLINEAR or eqn.primitive.name == "dot_general":
                 hazards.add(id(eqn))
+        elif suspect_inputs and eqn.primitive.name in _NONLINEAR:
+            hazards.add(id(eqn))
     return hazards & discardable
 
 

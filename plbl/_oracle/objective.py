@@ -125,23 +125,23 @@ def _with_given_gradient(program: Program, x: Array, params: tuple[Array, ...]) 
 
 
 def _given_gradient_jvp(program: Program, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    """The slope in ``x`` is the user's, and the slope in ``params`` is that of their value."""
-    (x, params), (x_dot, params_dot) = primals, tangents
-    moving = {i: dot for i, dot in enumerate(params_dot) if not isinstance(dot, SymbolicZero)}
+    """The value's slope in ``x`` is the user's. Every other slope is that of their program."""
+    inputs, dots = (primals[0], *primals[1]), (tangents[0], *tangents[1])
 
-    def of_params(changed: dict[int, Array]) -> tuple[Array, Array]:
-        value, gradient, *_ = _run(
-            program.oracle, x, [changed.get(i, p) for i, p in enumerate(params)]
-        )
-        return value, gradient
+    def push_forward(indices: range) -> tuple[list[Array], list[Array]]:
+        moving = {i: dots[i] for i in indices if not isinstance(dots[i], SymbolicZero)}
 
-    _, value_dot, gradient = jax.jvp(
-        of_params, ({i: params[i] for i in moving},), (moving,), has_aux=True
-    )
-    if not isinstance(x_dot, SymbolicZero):
-        value_dot += jnp.vdot(gradient, x_dot, precision=lax.Precision.HIGHEST)
-    value, *aux = _with_given_gradient(program, x, params)
-    return [value, *aux], [value_dot, *(SymbolicZero(jax.typeof(a).to_tangent_aval()) for a in aux)]
+        def outputs(changed: dict[int, Array]) -> list[Array]:
+            x, *params = (changed.get(i, value) for i, value in enumerate(inputs))
+            return _run(program.oracle, x, params)
+
+        return jax.jvp(outputs, ({i: inputs[i] for i in moving},), (moving,))
+
+    (_, gradient, *aux), (value_dot, *_) = push_forward(range(1, len(inputs)))
+    if not isinstance(dots[0], SymbolicZero):
+        value_dot += jnp.vdot(gradient, dots[0], precision=lax.Precision.HIGHEST)
+    aux_dots = push_forward(range(len(inputs)))[1][2:] if aux else []
+    return _with_given_gradient(program, *primals), [value_dot, *aux_dots]
 
 
 _with_given_gradient.defjvp(_given_gradient_jvp, symbolic_zeros=True)

@@ -5,10 +5,14 @@ from functools import cache, partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jax.extend import linear_util
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from plbl._oracle import inactive, jaxprs, roots, selection
+from plbl._oracle.fingerprint import parameters
 
 # The bodies of scatters and linear solves are absent because nothing differentiates them.
 _CONTAINERS = frozenset(
@@ -24,6 +28,8 @@ def rewrite(closed: ClosedJaxpr, *, outermost: bool = False) -> ClosedJaxpr:
         # The analyses need to see through jit, but the body of a loop cannot gain constants.
         if eqn.primitive.name == "jit" and (outermost or not eqn.params["jaxpr"].consts):
             return jaxprs.evaluate(eqn.params["jaxpr"], inputs, inline)
+        if _is_relu(eqn):
+            return [lax.max(inputs[0], np.zeros((), inputs[0].dtype))]
         return jaxprs.bind(eqn, inputs)
 
     flat = jaxprs.retrace(closed, lambda inputs: jaxprs.evaluate(closed, inputs, inline))
@@ -34,7 +40,7 @@ def rewrite(closed: ClosedJaxpr, *, outermost: bool = False) -> ClosedJaxpr:
         jaxprs.all_values(flat, inputs, partial(_replace, graph, values), values)
         return [values.read(atom) for atom in flat.jaxpr.outvars]
 
-    return inactive.guard(jaxprs.retrace(flat, replaced))
+    return inactive.guard(jaxprs.retrace(flat, replaced), suspect_inputs=_has_where(flat))
 
 
 def _replace(
@@ -45,13 +51,47 @@ def _replace(
         return [selection.RULES[name](*inputs, **eqn.params)]
     if name == "eq":
         return selection.equality(eqn, graph, values)
-    if roots.is_norm(eqn, graph):
-        return [roots.flat_at_zero(eqn, inputs)]
+    if name in roots.ROOTS:
+        return roots.root(eqn, graph, values)
+    if name == "shard_map":
+        return _sharded(eqn, inputs)
     if name in _CONTAINERS:
         return jaxprs.bind(eqn, inputs, **{key: _nested(p) for key, p in eqn.params.items()})
     if name in _RULE_THUNKS:
         return jaxprs.bind(eqn, inputs, **_custom_rules(eqn))
     return jaxprs.bind(eqn, inputs)
+
+
+def _has_where(closed: ClosedJaxpr) -> bool:
+    """Whether the user selects among floats, which is how missing data is masked."""
+    selections: list[Any] = [eqn for eqn in closed.eqns if eqn.primitive.name == "select_n"]
+    return any(jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating) for eqn in selections)
+
+
+def _is_relu(eqn: Any) -> bool:
+    """Whether this is ``jax.nn.relu``, whose own rule would hide that it is a selection."""
+    if eqn.primitive.name != "custom_jvp_call" or len(eqn.invars) != 1:
+        return False
+    body, aval = eqn.params["call_jaxpr"], eqn.invars[0].aval
+    if body.jaxpr.debug_info.func_name != "relu" or isinstance(eqn.invars[0], Literal):
+        return False
+    (relu,) = jax.make_jaxpr(jax.nn.relu)(aval).eqns
+    return bool(parameters(eqn, depth=1) == parameters(relu, depth=1))
+
+
+def _sharded(eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
+    """The body's types mean something only on its mesh, so it is rewritten from inside."""
+    params = eqn.params
+    body = params["jaxpr"]
+    body = body if isinstance(body, ClosedJaxpr) else ClosedJaxpr(body, [])
+    return jax.shard_map(
+        lambda *blocks: tuple(jaxprs.evaluate(rewrite(body), blocks)),
+        mesh=params["mesh"],
+        in_specs=params["in_specs"],
+        out_specs=params["out_specs"],
+        axis_names=params["newly_manual_axes"],
+        check_vma=params["check_vma"],
+    )(*inputs)
 
 
 def _nested(param: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import dis
 import enum
 import functools
 import hashlib
@@ -9,7 +10,7 @@ import sys
 import types
 import weakref
 from collections.abc import Hashable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -76,22 +77,33 @@ def _in_library(module_name: Any) -> bool:
     return isinstance(module_name, str) and module_name.partition(".")[0] in _LIBRARIES
 
 
+class _Names(NamedTuple):
+    """What a piece of code, with the functions nested in it, may look up."""
+
+    globals: tuple[str, ...]
+    imports: tuple[str, ...]
+    # Includes string constants, which may be handed to getattr.
+    attributes: tuple[str, ...]
+
+
 @functools.lru_cache(maxsize=1024)
-def _names(code: types.CodeType) -> tuple[str, ...]:
-    """The globals and attributes that the code may look up, strings for ``getattr`` included."""
-    names = list(code.co_names)
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            names.extend(_names(constant))
-        elif isinstance(constant, str) and constant.isidentifier():
-            names.append(constant)
-    return tuple(dict.fromkeys(names))
+def _names(code: types.CodeType) -> _Names:
+    instructions = list(dis.get_instructions(code))
+    own = _Names(
+        tuple(op.argval for op in instructions if op.opname in ("LOAD_GLOBAL", "LOAD_NAME")),
+        tuple(op.argval for op in instructions if op.opname == "IMPORT_NAME"),
+        (*code.co_names, *(c for c in code.co_consts if isinstance(c, str) and c.isidentifier())),
+    )
+    nested = [_names(c) for c in code.co_consts if isinstance(c, types.CodeType)]
+    return _Names(
+        *(tuple(dict.fromkeys(sum(parts, ()))) for parts in zip(own, *nested, strict=True))
+    )
 
 
 class _Walk:
     def __init__(self) -> None:
         self.tokens: list[Any] = []
-        self.names: dict[str, None] = {}
+        self.attributes: dict[str, None] = {}
         self.modules: list[types.ModuleType] = []
         self.bytes = 0
 
@@ -118,7 +130,7 @@ class _Walk:
             if not pending:
                 # A module can be handed from one function to another, so any name may apply.
                 for module in self.modules:
-                    for name in self.names:
+                    for name in self.attributes:
                         if name in vars(module) and (id(module), name) not in looked_up:
                             looked_up.add((id(module), name))
                             pending.extend((name, vars(module)[name]))
@@ -185,15 +197,15 @@ class _Walk:
         if _in_library(function.__globals__.get("__name__")):
             return
         names = _names(function.__code__)
-        if not _DYNAMIC_LOOKUPS.isdisjoint(names):
+        if not _DYNAMIC_LOOKUPS.isdisjoint(names.attributes):
             raise _UnknowableError
-        self.names.update(dict.fromkeys(names))
-        for name in names:
-            if name in function.__globals__:
-                yield from (name, function.__globals__[name])
-            elif not _in_library(name) and name in sys.modules:
-                # It may be imported inside the function.
-                yield sys.modules[name]
+        self.attributes.update(dict.fromkeys(names.attributes))
+        for name in names.globals:
+            yield function.__globals__.get(name, ...)
+        for name in names.imports:
+            if name not in sys.modules:
+                raise _UnknowableError
+            yield sys.modules[name]
 
     def visit_object(self, item: Any) -> Iterator[Any]:
         kind = type(item)

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import traceback
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -10,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, find_top_trace
 
 from plbl._oracle import jaxprs
 from plbl._oracle.cache import FunctionCache
+from plbl._oracle.explain import explained
 from plbl._oracle.gradient import differentiate
 from plbl._oracle.host import HostOracle
 from plbl._oracle.layout import Layout, is_real, layout_of
@@ -23,11 +23,12 @@ from plbl._oracle.rewrite import rewrite
 from plbl._oracle.snapshot import snapshot
 from plbl._oracle.varying import vary, varying_axes
 
-_NEEDS_CONCRETE_VALUE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
+_MAY_NEED_FIXED_ARGUMENTS = (
+    TypeError,
+    ValueError,
+    IndexError,
+    AttributeError,
+    jax.errors.UnexpectedTracerError,
 )
 _SETTINGS = (
     "jax_enable_x64",
@@ -162,7 +163,25 @@ def _with_known_aux(
 
 
 def _trace(call: _Call, x: Array) -> _Trace:
-    inputs, (closed, aux_treedef) = _stage_with_most_inputs(call, x)
+    """Trace every numeric argument if ``fun`` allows it, and otherwise hold more of them fixed.
+
+    ``if lam > 0`` needs a real float, ``X[mask]`` a real array, and a custom derivative rule cannot
+    close over an input. A value held fixed is compiled into the program, so as few as possible are.
+    """
+
+    def indices(kinds: Any) -> tuple[int, ...]:
+        leaves = enumerate(call.leaves)
+        return tuple(i for i, leaf in leaves if _is_data(leaf) and isinstance(leaf, kinds))
+
+    for inputs in dict.fromkeys(map(indices, (object, jax.Array | np.ndarray, jax.Array))):
+        with contextlib.suppress(*_MAY_NEED_FIXED_ARGUMENTS):
+            return _build(call, x, inputs, fold=False)
+    with explained():
+        return _build(call, x, (), fold=True)
+
+
+def _build(call: _Call, x: Array, inputs: tuple[int, ...], fold: bool) -> _Trace:
+    closed, aux_treedef, jax_trace = _stage(call, x, inputs, fold)
     rewritten, constants = jaxprs.hoist_constants(rewrite(closed, outermost=True))
     if call.value_and_grad:
         reversible = "while" not in jaxprs.primitive_names(rewritten)
@@ -170,6 +189,9 @@ def _trace(call: _Call, x: Array) -> _Trace:
     else:
         oracle, reversible = differentiate(rewritten)
         oracle, rule_constants = jaxprs.hoist_constants(oracle)
+        # Rules are traced after the function is, and JAX does not notice its stale tracers.
+        if any(getattr(constant, "_trace", None) is jax_trace for constant in rule_constants):
+            raise jax.errors.UnexpectedTracerError("A custom rule closes over a traced value.")
         constants += rule_constants
         program = Program(call.layout, aux_treedef, oracle, rewritten, reversible)
     with jax.ensure_compile_time_eval():
@@ -178,69 +200,24 @@ def _trace(call: _Call, x: Array) -> _Trace:
     return _Trace(program, inputs, arrays)
 
 
-def _stage_with_most_inputs(
-    call: _Call, x: Array
-) -> tuple[tuple[int, ...], tuple[ClosedJaxpr, Any]]:
-    """Trace every numeric argument if ``fun`` allows it, and otherwise hold more of them fixed.
-
-    ``if lam > 0`` needs a real float, ``X[mask]`` a real array. Each value held fixed is compiled
-    into the program, so as few as possible are.
-    """
-    attempts = dict.fromkeys(
-        tuple(i for i, leaf in enumerate(call.leaves) if _is_data(leaf) and isinstance(leaf, kinds))
-        for kinds in (object, jax.Array | np.ndarray, jax.Array, jax.core.Tracer)
-    )
-    *hopeful, last = attempts
-    for inputs in hopeful:
-        with contextlib.suppress(TypeError, ValueError, IndexError, AttributeError):
-            return inputs, _stage(call, x, inputs)
-    try:
-        return last, _stage(call, x, last)
-    except _NEEDS_CONCRETE_VALUE as error:
-        raise TypeError(_untraceable(error)) from None
-
-
-def _stage(call: _Call, x: Array, inputs: tuple[int, ...]) -> tuple[ClosedJaxpr, Any]:
-    holds_arrays = sum(isinstance(leaf, jax.Array) for leaf in call.leaves) > len(inputs)
+def _stage(
+    call: _Call, x: Array, inputs: tuple[int, ...], fold: bool
+) -> tuple[ClosedJaxpr, Any, Any]:
+    """The jaxpr of the call, the structure of its aux, and the JAX trace that made it."""
+    jax_traces = []
 
     def flat_fun(x: Array, *arrays: Array) -> tuple[list[Array], Any]:
+        jax_traces.append(find_top_trace([x]))
         given = dict(zip(inputs, arrays, strict=True))
         args, kwargs = call.treedef.unflatten(
             given.get(i, leaf) for i, leaf in enumerate(call.leaves)
         )
-        # Without this, even a comparison of a concrete JAX array would be traced.
-        with jax.ensure_compile_time_eval() if holds_arrays else contextlib.nullcontext():
+        # Without folding, even a comparison of a concrete JAX array would be traced.
+        with jax.ensure_compile_time_eval() if fold else contextlib.nullcontext():
             result = call.fun(call.layout.unravel(x), *args, **kwargs)
         return split_result(result, call.layout, call.value_and_grad, call.has_aux)
 
     closed, (_, aux) = jax.make_jaxpr(flat_fun, return_shape=True)(
         x, *(call.leaves[i] for i in inputs)
     )
-    return closed, jax.tree.structure(aux)
-
-
-def _untraceable(error: Exception) -> str:
-    if isinstance(error, jax.errors.TracerBoolConversionError):
-        cause = "uses Python control flow (if, while, max, min) on x or another traced value"
-        remedy = "Use jnp.where, jnp.maximum or jax.lax.cond instead"
-    elif isinstance(error, jax.errors.NonConcreteBooleanIndexError):
-        cause = "indexes with a mask that depends on x or another traced value"
-        remedy = "Use jnp.where(mask, values, 0) instead"
-    else:
-        cause = "passes x or another traced value to NumPy or Python code that needs its value"
-        remedy = "Write it with jax.numpy"
-    frames = [
-        frame
-        for frame, (live, _) in zip(
-            traceback.extract_tb(error.__traceback__),
-            traceback.walk_tb(error.__traceback__),
-            strict=True,
-        )
-        if live.f_globals.get("__name__", "").partition(".")[0]
-        not in ("jax", "numpy", "scipy", "plbl", "contextlib")
-    ]
-    place = f"\n  At {frames[-1].filename}:{frames[-1].lineno}: {frames[-1].line}" if frames else ""
-    return (
-        f"fun {cause}, so JAX cannot trace it. {remedy}; or return (f, g) from it, wrap it in "
-        f"plbl.from_numpy and pass value_and_grad=True.{place}"
-    )
+    return closed, jax.tree.structure(aux), jax_traces[0]

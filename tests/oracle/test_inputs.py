@@ -111,6 +111,8 @@ def test_only_the_arguments_that_must_be_concrete_are():
         (lambda x: (x.sum(), None), {"value_and_grad": True}, "gradient.*NoneType"),
         (lambda x: (x.sum(), {"s": "a"}), {"has_aux": True}, r"aux\['s'\] is a str"),
         (lambda x: np.linalg.norm(x), {}, r"(?s)NumPy.*from_numpy.*test_inputs\.py"),
+        (lambda x: np.zeros(1).__setitem__(0, x[0]), {}, "from_numpy"),
+        (lambda x: x.__setitem__(0, 1), {}, "in place.*from_numpy"),
         (lambda x: float(x[0]), {}, "from_numpy"),
         (lambda x: max(x[0], x[1]), {}, r"control flow.*jnp\.maximum"),
         (lambda x: x[x > 0].sum(), {}, r"mask.*jnp\.where"),
@@ -121,7 +123,6 @@ def test_only_the_arguments_that_must_be_concrete_are():
 def test_a_bad_function_gets_its_cause_and_remedy(fun, options, message):
     with pytest.raises((TypeError, ValueError), match=message) as raised:
         trace_objective(fun, ONES, **options)
-    assert raised.value.__cause__ is None or "JAX" in str(raised.value.__cause__)
     assert not type(raised.value).__module__.startswith("jax")
 
 

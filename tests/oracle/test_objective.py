@@ -72,6 +72,12 @@ def test_the_user_s_gradient_is_the_one_used():
     assert objective.aux_shape == {"n": jax.ShapeDtypeStruct((), np.int64)}
 
 
+def test_aux_is_differentiable_beside_a_given_gradient():
+    fun = lambda x: ((x.sum(), (x**2, x.argmax())), jnp.ones(3))
+    objective, x = trace_objective(fun, W, value_and_grad=True, has_aux=True)
+    np.testing.assert_allclose(jax.grad(lambda x: objective.value(x)[1][0].sum())(x), 2 * W)
+
+
 def test_a_while_loop_is_differentiated_forwards():
     fun = lambda x: lax.while_loop(lambda y: y.sum() < 10, lambda y: 2 * y, x).max()
     np.testing.assert_allclose(cut(fun, np.array([1.0, 2.0]))[1], [0, 4])

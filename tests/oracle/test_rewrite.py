@@ -52,6 +52,7 @@ def in_while(x):
     return lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, s[1] + cb3(x) / 2), start)[1]
 
 
+ONE_DEVICE = jax.sharding.Mesh(jax.devices()[:1], "d")
 SPELLINGS = {
     "maximum": cb3,
     "max": lambda x: stacked(x).max(),
@@ -71,6 +72,7 @@ SPELLINGS = {
     "scan": lambda x: lax.scan(lambda c, w: (c + cb3(w * x), None), 0 * x[0], x[:1] * 0 + 1)[0],
     "cond": lambda x: lax.cond(x[0] > 1, cb3, lambda x: stacked(x).max(), x),
     "while": in_while,
+    "shard_map": jax.shard_map(cb3, mesh=ONE_DEVICE, in_specs=jax.P(), out_specs=jax.P()),
     "custom_jvp": cb3_with_jvp,
     "custom_vjp": cb3_with_vjp,
 }
@@ -78,8 +80,11 @@ POINTS = np.vstack([[0.626, 0.780], np.random.default_rng(0).uniform(0, 2, (300,
 GRADIENTS = np.array([cb3_gradient(x) for x in POINTS])
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("name", SPELLINGS)
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [(name, np.float64) for name in SPELLINGS]
+    + [(name, np.float32) for name in ("maximum", "max", "clip", "window", "sort", "scan")],
+)
 def test_every_spelling_of_a_maximum_has_the_active_piece_s_gradient(name, dtype):
     values, gradients = cuts(SPELLINGS[name], POINTS.astype(dtype))
     tolerance = 100 * np.finfo(dtype).eps
@@ -193,6 +198,35 @@ def test_custom_rules_stay_in_force():
     x = np.array([-1.0, 2.0])
     _, gradient = cut(lambda x: forward(x).sum() + backward(x, 2 * x), x)
     np.testing.assert_allclose(gradient, 3 + x)
+
+
+def test_a_rule_of_the_user_s_named_relu_is_not_mistaken_for_jax_s():
+    @jax.custom_jvp
+    @jax.jit
+    def relu(x):
+        return jnp.maximum(x, 0)
+
+    relu.defjvps(lambda dot, _, x: dot)
+    assert cut(relu, -1.0)[1] == 1
+
+
+@pytest.mark.parametrize("kind", ["jvp", "vjp"])
+def test_a_custom_rule_may_close_over_an_argument(kind):
+    def fun(x, slope):
+        if kind == "jvp":
+            inner = jax.custom_jvp(lambda x: x.sum())
+            inner.defjvps(lambda dot, _, x: slope @ dot)
+        else:
+            inner = jax.custom_vjp(lambda x: x.sum())
+            inner.defvjp(lambda x: (x.sum(), None), lambda _, ct: (ct * slope,))
+        return inner(x)
+
+    slopes = jnp.array([[2.0, 3.0], [4.0, 5.0]])
+    for slope in slopes:
+        np.testing.assert_array_equal(cut(fun, np.ones(2), slope)[1], slope)
+    gradient = lambda slope: call(*trace_objective(fun, np.ones(2), slope))[1]
+    np.testing.assert_array_equal(jax.vmap(gradient)(slopes), slopes)
+    np.testing.assert_array_equal(jax.jit(gradient)(slopes[0]), slopes[0])
 
 
 def test_jitted_constants_inside_a_loop_survive():

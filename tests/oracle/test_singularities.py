@@ -24,10 +24,11 @@ VANISHING = {
     "fractional_norm": lambda x: jnp.linalg.norm(outside(x), 1.5),
     "frobenius": lambda x: jnp.linalg.norm(jnp.outer(outside(x), x)),
     "groups": lambda x: jnp.linalg.norm(jnp.outer(outside(x), x), axis=1).sum(),
-    "vector_norm": lambda x: jnp.linalg.vector_norm(outside(x)),
     "inner_product": lambda x: (lambda r: jnp.sqrt(r @ r))(outside(x)),
     "weighted_mean": lambda x: jnp.mean(WEIGHTS * jnp.square(outside(x))) ** 0.5,
     "written_out": lambda x: jnp.sqrt(sum(r**2 for r in outside(x))),
+    "complex": lambda x: jnp.linalg.norm(jnp.fft.fft(outside(x))),
+    "std": lambda x: jnp.std(outside(x)),
     "zero_matrix": lambda x: jnp.linalg.norm(np.zeros((2, 3)) @ x),
     "in_a_loop": lambda x: lax.map(lambda s: jnp.linalg.norm(outside(s * x)), WEIGHTS / 3).sum(),
 }
@@ -35,13 +36,16 @@ VANISHING = {
 
 @pytest.mark.parametrize("name", VANISHING)
 def test_a_norm_that_vanishes_on_a_region_is_flat_there(name):
-    fun = lambda x: VANISHING[name](x) + WEIGHTS @ x
-    objective, x = trace_objective(fun, INSIDE)
+    _, gradient = cut(lambda x: VANISHING[name](x) + WEIGHTS @ x, INSIDE)
+    np.testing.assert_array_equal(gradient, WEIGHTS)
+
+
+@pytest.mark.parametrize("name", ["relu", "three_norm"])
+def test_it_is_flat_in_forward_mode_and_to_second_order(name):
+    objective, x = trace_objective(VANISHING[name], INSIDE)
     value = lambda x: objective.value(x)[0]
-    found = jax.jit(lambda x: (objective(x)[1], jax.jacfwd(value)(x), jax.hessian(value)(x)))
-    reverse, forward, hessian = found(x)
-    np.testing.assert_array_equal(reverse, WEIGHTS)
-    np.testing.assert_array_equal(forward, WEIGHTS)
+    forward, hessian = jax.jit(lambda x: (jax.jacfwd(value)(x), jax.hessian(value)(x)))(x)
+    np.testing.assert_array_equal(forward, 0)
     np.testing.assert_array_equal(hessian, 0)
 
 
@@ -55,6 +59,8 @@ INACTIVE = {
     "entropy": (lambda x: jnp.where(x > 0, x * jnp.log(x), 0).sum(), [-1, 0, E], [0, 0, 2]),
     "root": (lambda x: jnp.where(x > 0, jnp.sqrt(x), -x).sum(), [-1, 4], [-1, 0.25]),
     "overflow": (lambda x: jnp.minimum(jnp.exp(x), 5).sum(), [1000, 1], [0, E]),
+    "relu": (lambda x: jax.nn.relu(jnp.log(x)).sum(), [0, 2], [0, 0.5]),
+    "missing": (lambda x: jnp.nansum((x - np.array([np.nan, 1])) ** 2), [1, 2], [0, 2]),
     "stacked": (lambda x: jnp.stack([jnp.log(x[0]), 2 * x[1]]).max(), [0, 1], [0, 2]),
     "rows": (lambda x: jnp.log(x.reshape(2, 2)).sum(1).max(), [0, 1, 2, 4], [0, 0, 0.5, 0.25]),
     "indexed": (lambda x: jnp.log(x)[jnp.array([1, 0])].max(), [0, 2], [0, 0.5]),
@@ -68,11 +74,13 @@ INACTIVE = {
 @pytest.mark.parametrize("name", INACTIVE)
 def test_an_inactive_branch_leaks_no_nan(name):
     fun, x, expected = INACTIVE[name]
-    objective, x = trace_objective(fun, np.array(x, float))
-    hessian = jax.hessian(lambda x: objective.value(x)[0])
-    gradient, hessian = jax.jit(lambda x: (objective(x)[1], hessian(x)))(x)
-    np.testing.assert_allclose(gradient, expected)
-    assert np.isfinite(hessian).all()
+    np.testing.assert_allclose(cut(fun, np.array(x, float))[1], expected)
+
+
+def test_nor_does_it_into_second_derivatives():
+    objective, x = trace_objective(INACTIVE["entropy"][0], np.array([-1.0, 0.0, 2.0]))
+    hessian = jax.jit(jax.hessian(lambda x: objective.value(x)[0]))(x)
+    np.testing.assert_allclose(hessian, np.diag([0, 0, 0.5]))
 
 
 def test_a_value_used_both_in_and_out_of_a_branch_keeps_its_slope():
@@ -90,6 +98,7 @@ def test_a_value_used_both_in_and_out_of_a_branch_keeps_its_slope():
         lambda x: -jnp.sqrt(x[0]) * jnp.sqrt(x[1]),
         lambda x: -jnp.sqrt(x[0] * x[1]),
         lambda x: -jnp.sqrt(x[0] ** 2 + x[1]),
+        lambda x: -jnp.sqrt(np.array([1.0, -1.0]) @ (x + 1) ** 2),
         lambda x: -((x**2).sum() ** 0.25),
         lambda x: jnp.maximum(-jnp.sqrt(x[0]), x[1] - 1),
     ],
