@@ -202,7 +202,13 @@ def _resume(
         same &= change <= jnp.sqrt(noise) * jnp.linalg.norm(cut.gradient)
         status = jnp.where(old.best.value <= target, Status.TARGET_REACHED.value, fresh.run.status)
         state = method._resume(setting, old.method_state)
-        run = replace(old, method_state=state, failures=fresh.run.failures, status=status)
+        run = replace(
+            old,
+            method_state=state,
+            failures=fresh.run.failures,
+            fraction=fresh.run.fraction,
+            status=status,
+        )
         run = replace(run, point=next_point(setting, run))
         return _record(fresh, select(same, run, replace(fresh.run, best=cut)), cut)
 

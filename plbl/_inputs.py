@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from plbl import _feasible
-from plbl._driver import Options
+from plbl._driver import LARGEST_PATH, Options, State
 from plbl._feasible import Domain
 from plbl._feasible.parameters import Constraint
 from plbl._methods.base import Method
@@ -26,13 +26,13 @@ BUFFERS = 4
 
 
 def trace(
-    fun: Callable[..., Any], x0: Any, args: Any, constraint: Any, **flags: bool
+    fun: Callable[..., Any], x0: Any, args: Any, constraint: Any, **flags: Any
 ) -> tuple[Objective, Array, Constraint | None]:
     """The objective, the flat start, and the set with all of its arrays as leaves."""
     if constraint is not None and not isinstance(constraint, Constraint):
         raise TypeError(
-            f"constraint must be a set from plbl.sets, such as Box(lower, upper), not {constraint!r}."
-            " Wrap a projection function in plbl.sets.Projection."
+            "constraint must be a set from plbl.sets, such as Box(lower, upper), not "
+            f"{constraint!r}. Wrap a projection function in plbl.sets.Projection."
         )
     traced = None if constraint is None else constraint._traced(x0)
 
@@ -43,7 +43,9 @@ def trace(
             known = jax.tree.map(_known, traced)
             return _feasible.nearest(domain_of(known, layout, point), point)[0]
 
-    objective, start = trace_objective(fun, x0, args, probe=traced and probe, **flags)
+    objective, start = trace_objective(
+        fun, x0, args, probe=None if traced is None else probe, **flags
+    )
     return objective, start, traced
 
 
@@ -54,15 +56,39 @@ def domain_of(constraint: Constraint | None, objective: Objective, point: Array)
 def check_method(method: Any) -> None:
     if not isinstance(method, Method):
         raise TypeError(
-            f"method must be an instance such as plbl.AdaptiveLevel() or plbl.BL(f_star), not {method!r}."
+            "method must be an instance such as plbl.AdaptiveLevel() or plbl.BL(f_star), not "
+            f"{method!r}."
         )
     method._check()
 
 
-def check_memory(cuts: int, objective: Objective, start: Array, history: int | None = None) -> None:
+def check_warm_start(warm_start: Any, start: Array) -> None:
+    """The rest of the state's shape is checked against the solve's own, once that is traced."""
+    if warm_start is None:
+        return
+    if not isinstance(warm_start, State):
+        kind = type(warm_start).__name__
+        raise TypeError(f"warm_start must be an earlier sol.state, not a {kind}.")
+    old = warm_start._run.start
+    if (old.shape, old.dtype) != (start.shape, start.dtype):
+        raise ValueError(
+            f"warm_start has the wrong shape or dtype: its x is {old.shape} of {old.dtype} when "
+            f"flattened, and x0 is {start.shape} of {start.dtype}. Pass the state of a solve of "
+            "the same problem, and vmap over a batch of states."
+        )
+
+
+def memory(cuts: int, objective: Objective, start: Array, history: int | None = None) -> int:
+    """About how many bytes the buffers of one solve take."""
     aux = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(objective.aux_shape))
-    numbers = cuts * (BUFFERS * start.size + min(cuts, start.size)) + 2 * (history or 0)
-    size = numbers * start.dtype.itemsize + cuts * aux
+    path = (history or 0) * start.size
+    numbers = cuts * (BUFFERS * start.size + min(cuts, start.size))
+    numbers += 2 * (history or 0) + (2 * path if path <= LARGEST_PATH else 0)
+    return int(numbers * start.dtype.itemsize + cuts * aux)
+
+
+def check_memory(cuts: int, objective: Objective, start: Array, history: int | None = None) -> None:
+    size = memory(cuts, objective, start, history)
     if size > MEMORY_LIMIT:
         log = f" and a history of {history} calls" if history else ""
         raise ValueError(
@@ -102,7 +128,7 @@ def options(
 
 def number(name: str, value: Any, dtype: Any, least: float = -np.inf) -> Any:
     """`value` as a scalar of `dtype`. Where it is known at trace time, it is at least `least`."""
-    if not isinstance(value, numbers.Real | np.ndarray | Array) or np.ndim(value):
+    if not isinstance(value, numbers.Real | np.ndarray | Array) or getattr(value, "ndim", 0):
         raise TypeError(
             f"{name} must be a single real number, not {value!r}. For several, use vmap."
         )

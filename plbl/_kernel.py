@@ -50,7 +50,7 @@ def single_kernel(function: Callable[..., T], *operands: Any) -> T:
         results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
     else:
         results = flat(*leaves)
-    return jax.tree.structure(shapes).unflatten(results)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def fits(jaxpr: Jaxpr) -> bool:

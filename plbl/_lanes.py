@@ -57,14 +57,14 @@ def run(function: Callable[..., Any], *operands: Any, counted: bool = False) -> 
         def flat(*leaves: Array) -> Any:
             # Accelerators multiply float32 matrices in less than float32 unless told otherwise.
             with jax.default_matmul_precision("highest"):
-                return function(layout, *structure.unflatten(leaves))
+                return function(layout, *jax.tree.unflatten(structure, leaves))
 
         return jax.make_jaxpr(flat, return_shape=True)(*shapes)
 
     single, result = trace(Layout(in_turn=True, lanes=1 if counted else None))
     solve = _Solve(lambda layout: trace(layout)[0], single, counted)
     results = _solve_p.bind(*leaves, solve=solve, batches=(), kept=(True,) * len(single.out_avals))
-    return jax.tree.structure(result).unflatten(results)
+    return jax.tree.unflatten(jax.tree.structure(result), results)
 
 
 def _execute(

@@ -14,6 +14,7 @@ from plbl._methods.adaptive import AdaptiveLevel
 from plbl._methods.base import Method
 from plbl._oracle import Objective
 from plbl._solution import Solution
+from plbl._state import pytree
 
 
 def minimize(
@@ -63,23 +64,15 @@ def minimize(
     Returns:
         A `Solution`. Whatever goes wrong with values, and not shapes, is reported in its status.
     """
-    method = AdaptiveLevel() if method is None else method
-    _inputs.check_method(method)
-    if warm_start is not None and not isinstance(warm_start, State):
-        raise TypeError(
-            f"warm_start must be an earlier sol.state, not a {type(warm_start).__name__}."
-        )
-    objective, start, constraint = _inputs.trace(
-        fun, x0, args, constraint, value_and_grad=value_and_grad, has_aux=has_aux
-    )
-    if warm_start is not None and warm_start._run.start.shape != start.shape:
-        raise ValueError(
-            f"warm_start has the wrong shape: its x has shape {warm_start._run.start.shape} when "
-            f"flattened, and x0 has {start.shape}. Pass the state of a solve of the same problem, "
-            "and vmap over a batch of states."
-        )
-    options = _inputs.options(
-        start,
+    task = prepare(
+        fun,
+        x0,
+        args,
+        method=method,
+        constraint=constraint,
+        value_and_grad=value_and_grad,
+        has_aux=has_aux,
+        warm_start=warm_start,
         rtol=rtol,
         atol=atol,
         max_evals=max_evals,
@@ -88,21 +81,49 @@ def minimize(
         progress=progress,
         key=key,
     )
+    return perform(task)
+
+
+@pytree
+class Task:
+    """A checked problem over a flat vector, with every array that it reads among its leaves."""
+
+    objective: Objective
+    constraint: Constraint | None
+    method: Method
+    start: Array
+    options: Options
+    warm_start: State | None
+
+
+def prepare(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any,
+    *,
+    method: Method | None = None,
+    constraint: Constraint | None = None,
+    value_and_grad: bool = False,
+    has_aux: bool = False,
+    warm_start: State | None = None,
+    **settings: Any,
+) -> Task:
+    method = AdaptiveLevel() if method is None else method
+    _inputs.check_method(method)
+    objective, start, constraint = _inputs.trace(
+        fun, x0, args, constraint, value_and_grad=value_and_grad, has_aux=has_aux
+    )
+    _inputs.check_warm_start(warm_start, start)
+    options = _inputs.options(start, **settings)
     _inputs.check_memory(method._buffer_size(start.size), objective, start, options.history)
-    return _minimize(objective, constraint, method, start, options, warm_start)
+    return Task(objective, constraint, method, start, options, warm_start)
 
 
 @jax.jit
-def _minimize(
-    objective: Objective,
-    constraint: Constraint | None,
-    method: Method,
-    start: Array,
-    options: Options,
-    warm_start: State | None,
-) -> Solution:
-    domain = _inputs.domain_of(constraint, objective, start)
-    outcome = _implicit.solve(objective, domain, method, start, options, warm_start)
+def perform(task: Task) -> Solution:
+    objective, start = task.objective, task.start
+    domain = _inputs.domain_of(task.constraint, objective, start)
+    outcome = _implicit.solve(objective, domain, task.method, start, task.options, task.warm_start)
     report, history, unravel = outcome.report, outcome.history, objective.unravel
     answer, certificate = report.answer, report.certificate
     if history is not None and history.x is not None:

@@ -1,6 +1,7 @@
-"""Helpers for the frozen dataclasses that the loops carry."""
+"""The state that loops carry: frozen dataclasses, and cheap ways to update them."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -27,10 +28,10 @@ def select(condition: jax.Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
-def assign(array: jax.Array, index: jax.Array, entry: Any) -> jax.Array:
+def assign(array: jax.Array, index: jax.Array | int, entry: Any, axis: int = 0) -> jax.Array:
     """`array.at[index].set(entry)` for an index in range, without the cost of a scatter."""
     entry = jnp.asarray(entry, array.dtype)
-    return lax.dynamic_update_index_in_dim(array, entry, index, 0, allow_negative_indices=False)
+    return lax.dynamic_update_index_in_dim(array, entry, index, axis, allow_negative_indices=False)
 
 
 def take(array: jax.Array, index: jax.Array, axis: int = 0) -> jax.Array:
@@ -38,3 +39,23 @@ def take(array: jax.Array, index: jax.Array, axis: int = 0) -> jax.Array:
     return lax.dynamic_index_in_dim(
         array, index, axis, keepdims=False, allow_negative_indices=False
     )
+
+
+def first(scores: jax.Array) -> jax.Array:
+    """The first index of the highest score, as an int32."""
+    return lax.argmax(scores, 0, jnp.int32)
+
+
+def only(index: jax.Array | int, like: jax.Array) -> jax.Array:
+    """The mask of one index along a vector."""
+    return jnp.arange(like.size, dtype=jnp.int32) == index
+
+
+def when(condition: jax.Array, update: Callable[[T], T], state: T) -> T:
+    """`update(state)` where `condition` holds, and else `state`.
+
+    It is a loop of one trip or none, since XLA updates a loop's buffers in place, but copies those
+    that pass through a conditional. In lockstep it is also skipped when no lane needs it.
+    """
+    start = condition, state
+    return lax.while_loop(lambda c: c[0], lambda c: (jnp.array(False), update(c[1])), start)[1]

@@ -46,6 +46,6 @@ MESSAGES = {
     ),
     Status.ASSUMPTION_VIOLATED: (
         "The run disproved what the method was promised: f_star, mu, rho or convexity. Correct "
-        "that value, check the gradient if it is your own, or use AdaptiveLevel(), which needs none."
+        "that value, check the gradient if it is your own, or promise nothing: AdaptiveLevel()."
     ),
 }

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from plbl._bundle import Cut
 from plbl._methods.base import Method, News, Setting
-from plbl._state import pytree, select
+from plbl._state import pytree, select, when
 from plbl._status import RUNNING, Status
 
 # A nudge changes the value by no more than this share of the tolerance.
@@ -34,6 +34,7 @@ class Run:
     best: Cut  # its value is infinite until a finite one is seen
     started: Array  # the method has been told a cut
     failures: Array  # non-finite answers since the last finite one
+    fraction: Array  # how much of the way from the best point to the trial `point` lies
     status: Array
 
 
@@ -47,6 +48,7 @@ def begin(method: Method, setting: Setting, start: Array, aux_shape: Any) -> Run
         best=replace(blank, value=blank.value + jnp.inf),
         started=jnp.array(False),
         failures=jnp.int32(0),
+        fraction=jnp.ones_like(blank.value),
         status=jnp.int32(RUNNING),
     )
 
@@ -55,19 +57,20 @@ def advance(method: Method, setting: Setting, run: Run, cut: Cut, target: Array)
     """Take in the oracle's answer at `run.point`."""
     usable = jnp.isfinite(cut.value) & jnp.isfinite(cut.gradient @ cut.gradient)
     best = select(jnp.isfinite(cut.value) & (cut.value < run.best.value), cut, run.best)
-    news = News(cut, best, first=~run.started, fraction=_fraction(run.failures, cut.value))
-    state = lax.cond(
-        usable, lambda s: method._tell(setting, s, news), lambda s: s, run.method_state
-    )
+    news = News(cut, best, first=~run.started, fraction=run.fraction)
+    state = when(usable, lambda state: method._tell(setting, state, news), run.method_state)
     failures = jnp.where(usable, 0, run.failures + 1)
     run = replace(
-        run, method_state=state, best=best, started=run.started | usable, failures=failures
+        run,
+        method_state=state,
+        best=best,
+        started=run.started | usable,
+        failures=failures,
+        fraction=jnp.where(usable | ~run.started, 1, RETREAT * run.fraction),
     )
 
     eps = jnp.finfo(cut.point.dtype).eps
-    exhausted = jnp.where(
-        run.started, _fraction(failures, cut.value) < eps**2, failures >= START_ATTEMPTS
-    )
+    exhausted = jnp.where(run.started, run.fraction < eps**2, failures >= START_ATTEMPTS)
     far = jnp.abs(best.point).max() > UNBOUNDED_DISTANCE * jnp.maximum(1, jnp.abs(run.start).max())
     status = jnp.where(exhausted, Status.NONFINITE.value, state.status)
     status = jnp.where(far | (cut.value == -jnp.inf), Status.UNBOUNDED.value, status)
@@ -77,7 +80,7 @@ def advance(method: Method, setting: Setting, run: Run, cut: Cut, target: Array)
 
 def next_point(setting: Setting, run: Run) -> Array:
     best, trial = run.best, run.method_state.trial
-    move = _fraction(run.failures, best.value) * (trial - best.point)
+    move = run.fraction * (trial - best.point)
     point = jnp.where(run.failures > 0, best.point + move, trial)
     slope = jnp.where(jnp.isfinite(best.gradient), best.gradient, 0)
     limit = NUDGE_SHARE * setting.tolerance(best.value)
@@ -94,9 +97,3 @@ def _start_attempt(setting: Setting, start: Array, attempt: Array) -> Array:
         upward = jnp.sign(setting.nudge.anchor) * scale
         scale = jnp.where(attempt == 0, scale, jnp.where(attempt == 1, upward, -upward))
     return setting.nudge(start, scale)
-
-
-def _fraction(failures: Array, like: Array) -> Array:
-    return lax.cond(
-        failures > 0, lambda: RETREAT ** failures.astype(like.dtype), lambda: jnp.ones_like(like)
-    )

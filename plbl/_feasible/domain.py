@@ -23,7 +23,7 @@ class Domain:
     shape: Shape | None
     malformed: Array  # the parameters alone show the set to be empty, or hold a NaN
     explicit: bool = static()
-    has_own_rows: bool = static(False)  # some rows are more than a description of `shape`
+    has_own_rows: bool = static(default=False)  # some rows are more than a description of `shape`
 
     @classmethod
     def everything(cls, point: Array) -> "Domain":

@@ -96,5 +96,7 @@ def _onto_simplex(point: Array, total: Array) -> Array:
         return kept, (kept != support).any()
 
     fixed, fixed_total = lax.stop_gradient((point, total))
-    support, _ = lax.while_loop(lambda carry: carry[1], shrink, (fixed >= -fixed_total, True))
+    support, _ = lax.while_loop(
+        lambda carry: carry[1], shrink, (fixed >= -fixed_total, jnp.array(True))
+    )
     return jnp.where(support, shifted(point, total, support), 0)

@@ -31,7 +31,7 @@ class AdaptiveState:
 
 @pytree
 class AdaptiveLevel(Method):
-    convex: bool | None = static(None)
+    convex: bool | None = static(default=None)
 
     _fewest_cuts: ClassVar[int] = 2
 

@@ -71,7 +71,7 @@ class Method:
     `gap`: the current bound on the gap, or infinity, for the history and the progress bar.
     """
 
-    cuts: int | None = static(None, kw_only=True)
+    cuts: int | None = static(default=None, kw_only=True)
 
     _fewest_cuts: ClassVar[int] = 1
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from plbl._qp import factors as qr
-from plbl._state import pytree
+from plbl._state import assign, first, only, pytree, take, when
 
 # A quantity is taken for zero when it is within this many roundings of the terms that made it.
 ROUNDINGS = 4
@@ -44,11 +44,25 @@ class Result:
 
 
 @pytree
+class _Problem:
+    normals: Array
+    lengths: Array
+    offsets: Array
+    finite_offsets: Array
+    height: Array | None
+
+    @property
+    def eps(self) -> float:
+        return ROUNDINGS * float(jnp.finfo(self.normals.dtype).eps)
+
+
+@pytree
 class _Pivoting:
     factors: qr.Factors
     multipliers: Array
     point: Array
     ray: Array
+    singular: Array  # the entering constraint depends on the members, by `ray`
     entering: Array  # the constraint on its way in, or -1
     barred: Array  # constraints that only rounding violates, until the working set changes
     pivots: Array
@@ -62,27 +76,9 @@ def cold(constraints: int, dimension: int, dtype: DTypeLike) -> Warm:
 
 def release(warm: Warm, index: Array) -> Warm:
     """Forget constraint `index`, so that its normal may be replaced."""
-    factors = lax.cond(warm.factors.member[index], qr.drop, lambda f, _: f, warm.factors, index)
-    return replace(
-        warm, factors=factors, multipliers=jnp.where(factors.member, warm.multipliers, 0)
-    )
-
-
-def refresh(warm: Warm, normals: Array) -> Warm:
-    """Factorise a stale working set again from `normals`, leaving out what became dependent."""
-    lengths = jnp.linalg.norm(normals, axis=1)
-
-    def restore(carry: tuple[qr.Factors, Array]) -> tuple[qr.Factors, Array]:
-        factors, waiting = carry
-        index = _first(waiting)
-        parts = qr.split(factors, normals[index])
-        dependent = _dependent(parts, index, lengths)
-        factors = lax.cond(dependent, lambda f, *_: f, qr.add, factors, index, parts)
-        return factors, waiting & ~_only(index, waiting)
-
-    start = qr.clear(warm.factors, warm.stale), warm.factors.member & warm.stale
-    factors, _ = lax.while_loop(lambda carry: carry[1].any(), restore, start)
-    return Warm(factors, jnp.where(factors.member, warm.multipliers, 0), jnp.array(False))
+    index = jnp.asarray(index, jnp.int32)
+    factors = when(take(warm.factors.member, index), lambda f: qr.drop(f, index), warm.factors)
+    return Warm(factors, assign(warm.multipliers, index, 0), warm.stale)
 
 
 def solve(
@@ -96,153 +92,167 @@ def solve(
 
     With a `height`, the working set or `entering` must bound the last coordinate from below.
     """
-    eps = ROUNDINGS * jnp.finfo(normals.dtype).eps
-    lengths = jnp.linalg.norm(normals, axis=1)
-    finite_offsets = jnp.where(offsets < jnp.inf, offsets, 0)
-    warm = refresh(warm, normals)
-
-    def stationary(factors: qr.Factors) -> tuple[Array, Array]:
-        """Minimise on the working set: `-normals.T @ multipliers` in the basis, and a shift."""
-        coordinates = factors.inverse @ finite_offsets
-        if height is None:
-            return coordinates, jnp.zeros((), normals.dtype)
-        last = factors.basis[:, -1]
-        shift = (height - last @ coordinates) / (last @ last)
-        return coordinates + shift * last, shift
-
-    def check(state: _Pivoting, coordinates: Array, shift: Array) -> _Pivoting:
-        """Find the most violated constraint at the working set's minimiser."""
-        factors = state.factors
-        point = coordinates @ factors.basis
-        point = jnp.where(_only(point.size - 1, point), point - shift, point)
-        point += (factors.inverse @ (finite_offsets - normals @ point)) @ factors.basis
-        excess = normals @ point - offsets
-        noise = eps * (jnp.abs(finite_offsets) + lengths * jnp.linalg.norm(point))
-        violated = (excess > noise) & ~factors.member & ~state.barred
-        distance = jnp.where(violated, excess / lengths, -1)
-        worst = _first(distance)
-        done = distance[worst] < 0
-        return replace(
-            state,
-            point=point,
-            entering=jnp.where(done, -1, worst),
-            outcome=jnp.where(done, _SOLVED, state.outcome),
-        )
-
-    def retreat(state: _Pivoting, direction: Array, ratios: Array) -> _Pivoting:
-        """Move the multipliers until one reaches zero, and drop its constraint."""
-        leaving = _first(-ratios)
-        moved = jnp.maximum(state.multipliers + ratios[leaving] * direction, 0)
-        return replace(
-            state,
-            factors=qr.drop(state.factors, leaving),
-            multipliers=jnp.where(_only(leaving, moved), 0, moved),
-            # A constraint that leaves as it enters would be chosen again for ever.
-            barred=(leaving == state.entering) & (state.barred | _only(leaving, moved)),
-            entering=jnp.where(state.factors.member[state.entering], -1, state.entering),
-        )
-
-    def enter(state: _Pivoting) -> tuple[_Pivoting, Array]:
-        """Add the entering constraint, or find the ray along which it replaces a member."""
-        index = state.entering
-        parts = qr.split(state.factors, normals[index])
-        dependent = _dependent(parts, index, lengths)
-
-        def add(state: _Pivoting) -> _Pivoting:
-            return replace(state, factors=qr.add(state.factors, index, parts))
-
-        def find_ray(state: _Pivoting) -> _Pivoting:
-            ray = jnp.where(_only(index, offsets), 1, -parts.coefficients)
-            ray -= (state.factors.basis @ (ray @ normals)) @ state.factors.inverse
-            negligible = jnp.abs(ray) * lengths < eps * (jnp.abs(ray) @ lengths)
-            return replace(state, ray=jnp.where(negligible & (ray < 0), 0, ray))
-
-        return lax.cond(dependent, find_ray, add, state), dependent
-
-    def set_aside(state: _Pivoting, descends: Array) -> _Pivoting:
-        """No member blocks the ray: it proves the set empty, unless it is only rounding."""
-        return replace(
-            state,
-            multipliers=jnp.where(state.factors.member, state.multipliers, 0),
-            entering=jnp.full_like(state.entering, -1),
-            barred=state.barred | _only(state.entering, offsets),
-            outcome=jnp.where(descends, _EMPTY, state.outcome),
-        )
-
-    def pivot(state: _Pivoting) -> _Pivoting:
-        state, singular = lax.cond(state.entering >= 0, enter, lambda s: (s, False), state)
-        coordinates, shift = stationary(state.factors)
-        goal = -(coordinates @ state.factors.inverse)
-        direction = jnp.where(singular, state.ray, goal - state.multipliers)
-        blocks = jnp.where(singular, state.ray < 0, goal < 0)
-        ratios = jnp.where(blocks, state.multipliers / -direction, jnp.inf)
-        descent = state.ray * finite_offsets
-        descends = jnp.sum(descent + eps * jnp.abs(descent)) < 0
-        blocked = blocks.any() & (descends | ~singular)
-        stuck = singular & ~blocked
-
-        def accept(state: _Pivoting) -> _Pivoting:
-            barred = state.barred & (state.entering < 0)
-            return check(replace(state, multipliers=goal, barred=barred), coordinates, shift)
-
-        state = lax.switch(
-            jnp.where(blocked, 0, jnp.where(stuck, 1, 2)),
-            [lambda s: retreat(s, direction, ratios), lambda s: set_aside(s, descends), accept],
-            state,
-        )
-        # The caller's guess at the entering constraint is no evidence against it.
-        return replace(state, barred=state.barred & (state.pivots > 0), pivots=state.pivots + 1)
-
+    problem = _Problem(
+        normals=normals,
+        lengths=jnp.linalg.norm(normals, axis=1),
+        offsets=offsets,
+        finite_offsets=jnp.where(offsets < jnp.inf, offsets, 0),
+        height=height,
+    )
+    factors = when(warm.stale, lambda factors: _refactorise(problem, factors), warm.factors)
     entering = jnp.asarray(entering, jnp.int32)
-    usable = (entering >= 0) & ~warm.factors.member[entering] & (offsets[entering] < jnp.inf)
+    usable = (entering >= 0) & ~take(factors.member, entering) & (take(offsets, entering) < jnp.inf)
+    start = _Pivoting(
+        factors=factors,
+        multipliers=jnp.where(factors.member, warm.multipliers, 0),
+        point=jnp.zeros_like(normals[0]),
+        ray=jnp.zeros_like(offsets),
+        singular=jnp.array(False),
+        entering=jnp.where(usable, entering, -1),
+        barred=jnp.zeros_like(factors.member),
+        pivots=jnp.int32(0),
+        outcome=jnp.int32(_RUNNING),
+    )
     cap = PIVOTS_PER_CONSTRAINT * (offsets.size + 1)
     state = lax.while_loop(
         lambda state: (state.outcome == _RUNNING) & (state.pivots < cap),
-        pivot,
-        _Pivoting(
-            factors=warm.factors,
-            multipliers=warm.multipliers,
-            point=jnp.zeros_like(normals[0]),
-            ray=jnp.zeros_like(offsets),
-            entering=jnp.where(usable, entering, -1),
-            barred=jnp.zeros_like(warm.factors.member),
-            pivots=jnp.int32(0),
-            outcome=jnp.int32(_RUNNING),
-        ),
+        lambda state: _pivot(problem, state),
+        start,
     )
-    return _finish(state, normals, lengths, height)
+    return _finish(problem, state)
 
 
-def _finish(state: _Pivoting, normals: Array, lengths: Array, height: Array | None) -> Result:
+def _pivot(problem: _Problem, state: _Pivoting) -> _Pivoting:
+    """Add a constraint, move towards the working set's minimiser, and drop what blocks the way."""
+    state = when(state.entering >= 0, lambda state: _enter(problem, state), state)
+    state = when(state.singular, lambda state: _follow_ray(problem, state), state)
+    factors, ray, singular = state.factors, state.ray, state.singular
+    coordinates, shift = factors.inverse @ problem.finite_offsets, jnp.zeros((), ray.dtype)
+    if problem.height is not None:
+        last = factors.basis[:, -1]
+        shift = (problem.height - last @ coordinates) / (last @ last)
+        coordinates += shift * last
+    goal = -(coordinates @ factors.inverse)
+    blocked = singular | (jnp.min(goal) < 0)
+    reached = ~blocked & (state.outcome == _RUNNING)
+
+    def retreat(state: _Pivoting) -> _Pivoting:
+        direction = jnp.where(singular, state.ray, goal - state.multipliers)
+        return _retreat(state, direction, jnp.where(singular, state.ray, goal) < 0)
+
+    def check(state: _Pivoting) -> _Pivoting:
+        return _check(problem, replace(state, multipliers=goal), coordinates, shift)
+
+    state = when(reached, check, when(blocked, retreat, state))
+    return replace(state, singular=jnp.array(False), pivots=state.pivots + 1)
+
+
+def _enter(problem: _Problem, state: _Pivoting) -> _Pivoting:
+    factors, coefficients, dependent = _try_adding(problem, state.factors, state.entering)
+    return replace(state, factors=factors, ray=-coefficients, singular=dependent)
+
+
+def _try_adding(
+    problem: _Problem, factors: qr.Factors, index: Array
+) -> tuple[qr.Factors, Array, Array]:
+    """Add a constraint unless its normal is a combination of the members'; also return that."""
+    parts = qr.split(factors, take(problem.normals, index))
+    mass = take(problem.lengths, index) + jnp.abs(parts.coefficients) @ problem.lengths
+    independent = jnp.linalg.norm(parts.remainder) > problem.eps * mass
+    factors = when(independent, lambda factors: qr.add(factors, index, parts), factors)
+    return factors, parts.coefficients, ~independent
+
+
+def _follow_ray(problem: _Problem, state: _Pivoting) -> _Pivoting:
+    """A dependent constraint gives a ray of multipliers along which the point does not move.
+
+    If a member blocks the ray, the two will change places. If none does, the ray proves the set
+    empty. If the ray does not raise the dual, the constraint was violated by rounding alone.
+    """
+    factors, lengths = state.factors, problem.lengths
+    ray = assign(state.ray, state.entering, 1)
+    ray -= (factors.basis @ (ray @ problem.normals)) @ factors.inverse
+    ray = jnp.where((ray < 0) & (-ray * lengths < problem.eps * (jnp.abs(ray) @ lengths)), 0, ray)
+    costs = ray * problem.finite_offsets
+    rises = jnp.sum(costs + problem.eps * jnp.abs(costs)) < 0
+    swaps = rises & (jnp.min(ray) < 0)
+    return replace(
+        state,
+        ray=ray,
+        singular=swaps,
+        multipliers=jnp.where(swaps | factors.member, state.multipliers, 0),
+        entering=jnp.where(swaps, state.entering, -1),
+        barred=assign(state.barred, state.entering, ~swaps & (state.pivots > 0)),
+        outcome=jnp.where(rises & ~swaps, _EMPTY, state.outcome),
+    )
+
+
+def _retreat(state: _Pivoting, direction: Array, blocks: Array) -> _Pivoting:
+    """Move the multipliers until one of `blocks` reaches zero, and drop its constraint."""
+    steps = jnp.where(blocks, state.multipliers / direction, -jnp.inf)
+    leaving = first(steps)
+    moved = jnp.maximum(state.multipliers - take(steps, leaving) * direction, 0)
+    # A constraint that leaves as it enters would be chosen again for ever. The caller's guess at
+    # the first pivot is no evidence of that.
+    futile = (leaving == state.entering) & (state.pivots > 0)
+    return replace(
+        state,
+        factors=qr.drop(state.factors, leaving),
+        multipliers=assign(moved, leaving, 0),
+        barred=assign(state.barred & futile, leaving, futile),
+        entering=jnp.where(state.singular, state.entering, -1),
+    )
+
+
+def _check(problem: _Problem, state: _Pivoting, coordinates: Array, shift: Array) -> _Pivoting:
+    """Find the working set's minimiser, refine it once, and choose the most violated constraint."""
+    factors, normals = state.factors, problem.normals
+    point = coordinates @ factors.basis
+    point = jnp.where(only(point.size - 1, point), point - shift, point)
+    point += (factors.inverse @ (problem.finite_offsets - normals @ point)) @ factors.basis
+    excess = normals @ point - problem.offsets
+    noise = jnp.abs(problem.finite_offsets) + problem.lengths * jnp.linalg.norm(point)
+    barred = state.barred & (state.entering < 0)
+    violated = (excess > problem.eps * noise) & ~factors.member & ~barred
+    distances = jnp.where(violated, excess / problem.lengths, -1)
+    worst = first(distances)
+    done = take(distances, worst) < 0
+    return replace(
+        state,
+        point=point,
+        barred=barred,
+        entering=jnp.where(done, -1, worst),
+        outcome=jnp.where(done, _SOLVED, state.outcome),
+    )
+
+
+def _refactorise(problem: _Problem, factors: qr.Factors) -> qr.Factors:
+    """Factorise the working set afresh, leaving out members that have become dependent."""
+
+    def restore(carry: tuple[qr.Factors, Array]) -> tuple[qr.Factors, Array]:
+        factors, waiting = carry
+        index = first(waiting)
+        return _try_adding(problem, factors, index)[0], assign(waiting, index, False)
+
+    return lax.while_loop(lambda c: c[1].any(), restore, (qr.cleared(factors), factors.member))[0]
+
+
+def _finish(problem: _Problem, state: _Pivoting) -> Result:
     """Refine the multipliers against the real normals: certificates rest on their cancelling."""
     factors, empty, solved = state.factors, state.outcome == _EMPTY, state.outcome != _RUNNING
     pull = state.point
-    if height is not None:
-        pull = jnp.where(_only(pull.size - 1, pull), height, pull)
-    residual = factors.basis @ (state.multipliers @ normals + pull)
+    if problem.height is not None:
+        pull = jnp.where(only(pull.size - 1, pull), problem.height, pull)
+    residual = factors.basis @ (state.multipliers @ problem.normals + pull)
     residual = jnp.where(state.outcome == _SOLVED, residual, 0)
     refined = jnp.maximum(state.multipliers - residual @ factors.inverse, 0)
     # Refinement restores full accuracy only while the factors keep half of their digits.
-    worn = residual @ residual > jnp.finfo(normals.dtype).eps * (refined @ lengths) ** 2
+    worn = residual @ residual > problem.eps * (refined @ problem.lengths) ** 2
     return Result(
         point=state.point,
         multipliers=jnp.where(empty, state.ray, refined),
         feasible=~empty,
         solved=solved,
         pivots=state.pivots,
-        warm=Warm(factors, jnp.where(factors.member, state.multipliers, 0), worn | ~solved),
+        warm=Warm(factors, state.multipliers, worn | ~solved),
     )
-
-
-def _dependent(parts: qr.Split, index: Array, lengths: Array) -> Array:
-    mass = lengths[index] + jnp.abs(parts.coefficients) @ lengths
-    return ~(jnp.linalg.norm(parts.remainder) > ROUNDINGS * jnp.finfo(lengths.dtype).eps * mass)
-
-
-def _first(scores: Array) -> Array:
-    """The first index of the highest score."""
-    return lax.argmax(scores, 0, jnp.int32)
-
-
-def _only(index: Array | int, like: Array) -> Array:
-    return jnp.arange(like.size, dtype=jnp.int32) == index

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from plbl._state import assign, pytree
+from plbl._state import assign, first, only, pytree, take
 
 
 @pytree
@@ -40,9 +40,8 @@ def empty(constraints: int, dimension: int, dtype: DTypeLike) -> Factors:
     )
 
 
-def clear(factors: Factors, condition: Array) -> Factors:
-    """Empty the working set where `condition` holds."""
-    return jax.tree.map(lambda leaf: jnp.where(condition, jnp.zeros_like(leaf), leaf), factors)
+def cleared(factors: Factors) -> Factors:
+    return jax.tree.map(jnp.zeros_like, factors)
 
 
 def split(factors: Factors, normal: Array) -> Split:
@@ -55,16 +54,14 @@ def split(factors: Factors, normal: Array) -> Split:
 
 def add(factors: Factors, index: Array, parts: Split) -> Factors:
     """Bring constraint `index`, whose normal has a non-zero remainder, into the working set."""
-    row = jnp.argmin(factors.used)
-    entering = jnp.arange(factors.member.size, dtype=index.dtype) == index
+    row = first(~factors.used)
+    entering = only(index, factors.member)
     scale = 1 / jnp.linalg.norm(parts.remainder)
     return Factors(
         basis=assign(factors.basis, row, scale * parts.remainder),
-        inverse=assign(
-            factors.inverse, row, jnp.where(entering, scale, -scale * parts.coefficients)
-        ),
+        inverse=assign(factors.inverse, row, scale * jnp.where(entering, 1, -parts.coefficients)),
         used=assign(factors.used, row, True),
-        member=factors.member | entering,
+        member=assign(factors.member, index, True),
     )
 
 
@@ -74,21 +71,19 @@ def drop(factors: Factors, index: Array) -> Factors:
     Choosing the row of the largest entry keeps the huge rows that a nearly dependent working set
     causes from mixing into the others.
     """
-    column = factors.inverse[:, index]
-    row = jnp.argmax(jnp.abs(column))
-    cleared = jnp.arange(column.size, dtype=row.dtype) == row
-    staying = jnp.arange(factors.member.size, dtype=index.dtype) != index
-    column = column / column[row]
+    column = take(factors.inverse, index, axis=1)
+    row = first(jnp.abs(column))
+    column = column * (1 / take(column, row))
     length = jnp.linalg.norm(column)
-    mirror = jnp.where(cleared, 1 + length, column)
-    scaled = mirror / (length * (1 + length))
+    mirror = assign(column, row, 1 + length)
+    scaled = mirror * (1 / (length * (1 + length)))
 
     def reflect(matrix: Array) -> Array:
-        return jnp.where(cleared[:, None], 0, matrix - jnp.outer(scaled, mirror @ matrix))
+        return assign(matrix - jnp.outer(scaled, mirror @ matrix), row, jnp.zeros_like(matrix[0]))
 
     return Factors(
         basis=reflect(factors.basis),
-        inverse=jnp.where(staying[None, :], reflect(factors.inverse), 0),
-        used=factors.used & ~cleared,
-        member=factors.member & staying,
+        inverse=assign(reflect(factors.inverse), index, jnp.zeros_like(column), axis=1),
+        used=assign(factors.used, row, False),
+        member=assign(factors.member, index, False),
     )
