@@ -1,5 +1,21 @@
-"""Derivatives of a finished solve."""
+"""Derivatives of a finished solve.
 
-from plbl._driver import solve
+Near a minimiser `f` is the largest of a few smooth pieces, and the set is bounded by a few smooth
+faces. The minimiser keeps the pieces equal, stays on the faces, and balances their gradients with
+positive weights. Those equations are smooth even though `f` is not, so they are what we derive.
+
+    rule        the custom derivative, and which output gets what
+    doubt       NaN for what cannot be trusted, kept out of what can
+    conditions  the equations, and their root as a differentiable function
+    curvature   the second-order checks, and the solver of the linearised equations
+    search      polish and probe, at one radius after another
+    polish      more steps of the default method
+    probing     which pieces and faces meet at a point
+    pieces      those pieces and faces as smooth functions
+    scales      units in which one tolerance suits every problem
+    tolerances  every threshold, by precision
+"""
+
+from plbl._implicit.rule import solve
 
 __all__ = ["solve"]

@@ -1,0 +1,111 @@
+"""The optimality conditions at a kink, with their root and its value as differentiable functions.
+
+With pieces `f_i`, faces `c_j` and weights `λ`, the root `(x, level, λ)` satisfies
+
+    f_i(x) = level,    c_j(x) = 0,    Σ λ_i ∇f_i(x) + Σ λ_j ∇c_j(x) = 0,    Σ λ_i = 1.
+
+Each function here returns a number that is already known, and only supplies its derivative. The
+rules call the functions again, so that derivatives of derivatives are right as well.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from plbl._implicit import curvature, doubt, pieces
+from plbl._implicit.curvature import Curvature
+from plbl._implicit.pieces import Problem
+from plbl._implicit.search import Finding
+
+# The scaled move of `x` and the level, which is zero, and the weights.
+Root = tuple[Array, Array]
+
+
+def root(problem: Problem, found: Finding, shape: Curvature) -> tuple[Array, Array]:
+    """The move of the minimiser from where it is, and the weights."""
+    trusted = shape.regular
+    move, weights = doubt.gate(trusted, _root(doubt.gate(trusted, problem), found, shape))
+    shift = found.scales.lengths * move[:-1]
+    return doubt.spoil(~trusted, doubt.source(problem), (shift, weights))
+
+
+def least_value(problem: Problem, found: Finding, at: tuple[Array, Array], value: Array) -> Array:
+    """`value`, with the derivative of the minimum. Only its second derivative needs that of `at`."""
+    trusted = found.stationary
+    value = doubt.gate(trusted, _least_value(doubt.gate(trusted, problem), found, at, value))
+    return doubt.spoil(~trusted, doubt.source(problem), value)
+
+
+def push_forward(function: Callable[[Any], Any], primal: Any, tangent: Any) -> tuple[Any, Any]:
+    """`jax.jvp` that leaves symbolic zeros out, so that data held fixed cost nothing."""
+    leaves, structure = jax.tree.flatten(primal)
+    dots = {i: dot for i, dot in enumerate(jax.tree.leaves(tangent)) if doubt.moves(dot)}
+
+    def partly(changed: dict[int, Array]) -> Any:
+        merged = [changed.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return function(jax.tree.unflatten(structure, merged))
+
+    result: tuple[Any, Any] = jax.jvp(partly, ({i: leaves[i] for i in dots},), (dots,))
+    return result
+
+
+def _levels(problem: Problem, found: Finding, shift: Array) -> Array:
+    return jax.vmap(pieces.value, (None, 0, None))(problem, found.kink.pieces, shift)
+
+
+def _residual(problem: Problem, found: Finding, at: Root) -> Root:
+    """The conditions, up to constants. The slots of witnesses just keep their weights at zero."""
+    (move, weights), kink, lengths = at, found.kink, found.scales.lengths
+    shift, active = lengths * move[:-1], kink.factors.member
+    lifted = (kink.pieces.source == pieces.OBJECTIVE).astype(move.dtype)
+    gradients = jax.vmap(pieces.gradient, (None, 0, None))(problem, kink.pieces, shift)
+    shares = jnp.where(active, weights, 0)
+    force = jnp.append(lengths * (shares @ gradients), shares @ lifted)
+    return force, jnp.where(active, _levels(problem, found, shift) + lifted * move[-1], weights)
+
+
+@jax.custom_jvp
+def _root(problem: Problem, found: Finding, shape: Curvature) -> Root:
+    return jnp.zeros_like(found.kink.residual), found.kink.weights
+
+
+def _root_jvp(primals: Any, tangents: Any) -> tuple[Root, Root]:
+    problem, found, shape = primals
+    at, fixed = _root(*primals), lax.stop_gradient(problem)
+
+    def product(direction: Root) -> Root:
+        result: Root = jax.jvp(partial(_residual, problem, found), (at,), (direction,))[1]
+        return result
+
+    def solve(_: Any, sides: Root) -> Root:
+        return curvature.solve(fixed, found, shape.root, *sides)
+
+    with jax.default_matmul_precision("highest"):
+        _, drift = push_forward(lambda moved: _residual(moved, found, at), problem, tangents[0])
+        sides = jax.tree.map(jnp.negative, drift)
+        change = lax.custom_linear_solve(product, sides, solve, symmetric=True)
+    return at, doubt.spoil(shape.conic, doubt.source(problem), change)
+
+
+_root.defjvp(_root_jvp, symbolic_zeros=True)
+
+
+@jax.custom_jvp
+def _least_value(problem: Problem, found: Finding, at: tuple[Array, Array], value: Array) -> Array:
+    return value
+
+
+def _least_value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The envelope theorem: the root's own motion does not change the value to first order."""
+    problem, found, (shift, weights), _ = primals
+    with jax.default_matmul_precision("highest"):
+        _, rates = push_forward(lambda moved: _levels(moved, found, shift), problem, tangents[0])
+        rate = jnp.where(found.kink.factors.member, rates, 0) @ weights
+    return _least_value(*primals), found.scales.height * rate
+
+
+_least_value.defjvp(_least_value_jvp, symbolic_zeros=True)

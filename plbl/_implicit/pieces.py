@@ -1,0 +1,81 @@
+"""The pieces of `f` and the faces of the set that meet at a point, each as a smooth function.
+
+A piece is `f` itself, near a point just off the kink where that piece is the active one. Moving
+all those points together moves along each piece, so its derivatives of every order are at hand.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from plbl._feasible import Domain
+from plbl._oracle import Objective
+from plbl._state import pytree, take
+
+# What a piece is a piece of, where it is not one of the domain's rows.
+OBJECTIVE, SHAPE = -1, -2
+
+
+@pytree
+class Problem:
+    """Everything that a solution has a derivative with respect to."""
+
+    objective: Objective
+    domain: Domain
+
+    @property
+    def has_shape(self) -> bool:
+        """Whether some faces are known only through a projection."""
+        return self.domain.shape is not None and not self.domain.explicit
+
+
+@pytree
+class Piece:
+    """One piece, or several along a leading axis."""
+
+    source: Array  # `OBJECTIVE`, `SHAPE` or the index of a row
+    point: Array  # where `f` is evaluated; always in the domain
+    outside: Any  # for a shape: a point that projects onto the face
+    normal: Any  # and the face's normal there; both are None where there is no shape
+    factor: Array  # what the function is multiplied by, to give it slopes of size one
+
+    def at(self, slot: Array) -> "Piece":
+        return jax.tree.map(lambda leaf: take(leaf, slot), self)
+
+
+def value(problem: Problem, piece: Piece, shift: Array) -> Array:
+    """The piece at `shift` from where it was found. A face is zero on the set's boundary."""
+    result, _ = problem.objective.value(piece.point + shift)
+    return piece.factor * _or_face(problem, piece, shift, result)
+
+
+def gradient(problem: Problem, piece: Piece, shift: Array) -> Array:
+    _, result, _ = problem.objective(piece.point + shift)
+    domain = problem.domain
+    if domain.rows:
+        row = take(domain.normals, jnp.maximum(piece.source, 0))
+        result = jnp.where(piece.source >= 0, row, result)
+    if problem.has_shape:
+        normal = across(domain, piece.outside + shift, piece.normal)
+        result = jnp.where(piece.source == SHAPE, normal, result)
+    return piece.factor * result
+
+
+def across(domain: Domain, outside: Array, vector: Array) -> Array:
+    """The part of `vector` that the projection flattens. Its Jacobian is symmetric."""
+    return vector - jax.jvp(domain.tidy, (outside,), (vector,))[1]
+
+
+def _or_face(problem: Problem, piece: Piece, shift: Array, result: Array) -> Array:
+    domain = problem.domain
+    if domain.rows:
+        row = jnp.maximum(piece.source, 0)
+        excess = take(domain.normals, row) @ (piece.point + shift) - take(domain.offsets, row)
+        result = jnp.where(piece.source >= 0, excess, result)
+    if problem.has_shape:
+        outside = piece.outside + shift
+        excess = piece.normal @ (outside - domain.tidy(outside))
+        result = jnp.where(piece.source == SHAPE, excess, result)
+    return result

@@ -1,0 +1,100 @@
+"""The solve with its derivative, and which of its outputs gets what."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
+
+from plbl import _driver
+from plbl._driver import Options, Outcome, State
+from plbl._feasible import Domain
+from plbl._implicit import conditions, curvature, doubt, search
+from plbl._implicit.curvature import Curvature
+from plbl._implicit.pieces import Problem
+from plbl._implicit.search import Finding
+from plbl._methods.base import Method
+from plbl._oracle import Objective
+
+
+def solve(
+    objective: Objective,
+    domain: Domain,
+    method: Method,
+    start: Array,
+    options: Options,
+    warm_start: State | None = None,
+) -> Outcome:
+    """`_driver.solve`, differentiable in the objective's parameters and the domain's."""
+    problem = Problem(objective, domain)
+    fixed = lax.stop_gradient((problem, method, start, options, warm_start))
+    outcome = _driver.solve(fixed[0].objective, fixed[0].domain, *fixed[1:])
+    # The state only says where a later solve starts, which has no effect on its minimiser.
+    return replace(_attach(problem, fixed[1], fixed[3], outcome), state=outcome.state)
+
+
+@jax.custom_jvp
+def _attach(problem: Problem, method: Method, options: Options, outcome: Outcome) -> Outcome:
+    return replace(outcome, state=None)  # type: ignore[arg-type]
+
+
+def _attach_jvp(primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
+    problem, method, options, outcome = primals
+    if not any(map(doubt.moves, jax.tree.leaves(tangents[0]))):
+        result = _attach(*primals)
+        return result, zero_from_primal(result, symbolic_zeros=True)
+    if not problem.objective.differentiable:
+        raise TypeError(
+            "The solution cannot be differentiated, because fun runs on the host (plbl.from_numpy "
+            "or a callback), where JAX cannot follow it. Write the objective with jax.numpy, or "
+            "put jax.lax.stop_gradient on the arguments, closed-over values and set of the solve."
+        )
+    fixed = lax.stop_gradient(problem)
+    found = search.locate(fixed, method, options, outcome)
+    moving = tuple(map(doubt.moves, tangents[0].objective.params))
+    shape = curvature.examine(fixed, found, moving)
+    return conditions.push_forward(
+        lambda moved: _outputs(moved, found, shape, outcome), problem, tangents[0]
+    )
+
+
+_attach.defjvp(_attach_jvp, symbolic_zeros=True)
+
+
+def _outputs(problem: Problem, found: Finding, shape: Curvature, outcome: Outcome) -> Outcome:
+    """The numbers of `outcome`, as functions of `problem`."""
+    answer, origin = outcome.report.answer, doubt.source(problem)
+    shift, weights = conditions.root(problem, found, shape)
+    point = _moving_as(answer.point, shift)
+    value = conditions.least_value(problem, found, (shift, weights), answer.value)
+    aux = answer.aux
+    if jax.tree.leaves(aux):
+        trusted = found.stationary
+        objective, centre = doubt.gate(trusted, (problem.objective, found.centre + shift))
+        aux = jax.tree.map(_moving_as, aux, doubt.gate(trusted, objective.value(centre)[1]))
+        aux = doubt.spoil(~trusted, origin, aux)
+
+    # Whatever else is a float tells of the path that the solve took, which has no derivative.
+    rest = doubt.spoil(True, origin, replace(outcome, state=None))  # type: ignore[arg-type]
+    answer = replace(rest.report.answer, point=point, value=value, aux=aux)
+    certificate = replace(
+        rest.report.certificate, x=_moving_as(outcome.report.certificate.x, shift)
+    )
+    return replace(rest, report=replace(rest.report, answer=answer, certificate=certificate))
+
+
+def _moving_as(known: Array, model: Array) -> Array:
+    return _borrow(known, model) if doubt.is_float(known) else known
+
+
+@jax.custom_jvp
+def _borrow(known: Array, model: Array) -> Array:
+    """`known` to the bit, with the derivatives of `model`."""
+    return known
+
+
+@_borrow.defjvp
+def _borrow_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _borrow(*primals), jnp.asarray(tangents[1], primals[0].dtype)

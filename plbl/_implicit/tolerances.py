@@ -1,0 +1,76 @@
+"""Every threshold of the rule. All are in the units of `scales`, where the problem has size one."""
+
+from dataclasses import dataclass
+
+from jax import Array
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One try at finding the kink.
+
+    Attributes:
+        gap: What the solve is polished to first. It leaves `x` about this far from the kink, and
+            about its root away from the minimiser along the kink.
+        radius: How far from `x` the probes are: beyond the kink, but short of any other.
+        tilt: A slope added to `f`, to break ties. It exceeds what curvature adds over `radius`.
+        jump: The least change of gradient that is taken for a kink, and not for curvature.
+    """
+
+    gap: float
+    radius: float
+    tilt: float
+    jump: float
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    """Attributes:
+    attempts: In order. The second avoids a nearby kink; the later ones reach a point that
+        could not be polished, as on an eigenvalue objective.
+    sharp_attempts: How many of those have a radius small enough for the derivative of `x`.
+    settled: A weighted gradient this short ends the search.
+    stationary: One longer than this leaves even the value without a derivative.
+    distance: How long a Newton step to the minimiser may be, for the derivative of `x`.
+    flat: A curvature below this is none, so that the minimiser is not unique.
+    """
+
+    attempts: tuple[Attempt, ...]
+    sharp_attempts: int
+    settled: float
+    stationary: float
+    distance: float
+    flat: float
+
+
+_DOUBLE = Tolerances(
+    attempts=(
+        Attempt(gap=1e-12, radius=1e-8, tilt=1e-6, jump=1e-5),
+        Attempt(gap=1e-14, radius=2e-10, tilt=1e-7, jump=1e-6),
+        Attempt(gap=1e-14, radius=3e-7, tilt=1e-6, jump=1e-4),
+        Attempt(gap=1e-14, radius=1e-5, tilt=1e-6, jump=1e-4),
+        Attempt(gap=1e-14, radius=3e-4, tilt=1e-6, jump=1e-4),
+    ),
+    sharp_attempts=3,
+    settled=3e-6,
+    stationary=1e-3,
+    distance=3e-5,
+    flat=1e-7,
+)
+_SINGLE = Tolerances(
+    attempts=(
+        Attempt(gap=1e-6, radius=3e-5, tilt=1e-3, jump=3e-3),
+        Attempt(gap=1e-7, radius=4e-6, tilt=3e-4, jump=1e-3),
+        Attempt(gap=1e-7, radius=2e-4, tilt=1e-3, jump=1e-2),
+        Attempt(gap=1e-7, radius=2e-3, tilt=1e-3, jump=1e-2),
+    ),
+    sharp_attempts=3,
+    settled=2e-3,
+    stationary=1e-2,
+    distance=3e-3,
+    flat=1e-4,
+)
+
+
+def tolerances(like: Array) -> Tolerances:
+    return _DOUBLE if like.dtype.itemsize == 8 else _SINGLE
