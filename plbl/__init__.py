@@ -6,25 +6,44 @@ from types import ModuleType as _ModuleType
 from plbl import qp, sets
 from plbl._batch import minimize_batch
 from plbl._certificate import Certificate
+from plbl._certify import certify
+from plbl._matching import matching_pairs
 from plbl._methods.adaptive import AdaptiveLevel
+from plbl._methods.apx_bl import ApxBL
+from plbl._methods.bl import BL
+from plbl._methods.bl_mu import BLMu
+from plbl._methods.ippm import IPPM
+from plbl._methods.pf_bl_mu import PfBLMu
+from plbl._methods.pf_ippm import PfIPPM
 from plbl._minimize import minimize
 from plbl._multistart import multistart
 from plbl._oracle import from_numpy, value_and_grad
 from plbl._solution import Solution
 from plbl._status import Status
+from plbl._verify import verify, w_gap
 
 __all__ = [
+    "BL",
+    "IPPM",
     "AdaptiveLevel",
+    "ApxBL",
+    "BLMu",
     "Certificate",
+    "PfBLMu",
+    "PfIPPM",
     "Solution",
     "Status",
+    "certify",
     "from_numpy",
+    "matching_pairs",
     "minimize",
     "minimize_batch",
     "multistart",
     "qp",
     "sets",
     "value_and_grad",
+    "verify",
+    "w_gap",
 ]
 
 
