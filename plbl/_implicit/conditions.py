@@ -19,16 +19,18 @@ from jax import Array, lax
 from plbl._implicit import curvature, doubt, pieces
 from plbl._implicit.curvature import Curvature
 from plbl._implicit.pieces import Problem
-from plbl._implicit.search import Finding
-
-# The scaled move of `x` and the level, which is zero, and the weights.
-Root = tuple[Array, Array]
+from plbl._implicit.probing import Finding
 
 
-def root(problem: Problem, found: Finding, shape: Curvature) -> tuple[Array, Array]:
+def root(problem: Problem, found: Finding, shape: Curvature | None) -> tuple[Array, Array]:
     """The move of the minimiser from where it is, and the weights."""
+    if shape is None:
+        still = jnp.zeros_like(found.centre), found.kink.weights
+        return doubt.spoil(True, doubt.source(problem), still)
     trusted = shape.regular
-    move, weights = doubt.gate(trusted, _root(doubt.gate(trusted, problem), found, shape))
+    move, weights = _parts(
+        found, doubt.gate(trusted, _root(doubt.gate(trusted, problem), found, shape))
+    )
     shift = found.scales.lengths * move[:-1]
     return doubt.spoil(~trusted, doubt.source(problem), (shift, weights))
 
@@ -53,41 +55,43 @@ def push_forward(function: Callable[[Any], Any], primal: Any, tangent: Any) -> t
     return result
 
 
-def _levels(problem: Problem, found: Finding, shift: Array) -> Array:
-    return jax.vmap(pieces.value, (None, 0, None))(problem, found.kink.pieces, shift)
+def _parts(found: Finding, unknowns: Array) -> tuple[Array, Array]:
+    """The scaled move of `x` and the level, and the weights."""
+    size = found.centre.size + 1
+    return unknowns[:size], unknowns[size:]
 
 
-def _residual(problem: Problem, found: Finding, at: Root) -> Root:
+def _residual(problem: Problem, found: Finding, at: Array) -> Array:
     """The conditions, up to constants. The slots of witnesses just keep their weights at zero."""
-    (move, weights), kink, lengths = at, found.kink, found.scales.lengths
+    (move, weights), kink, lengths = _parts(found, at), found.kink, found.scales.lengths
     shift, active = lengths * move[:-1], kink.factors.member
     lifted = (kink.pieces.source == pieces.OBJECTIVE).astype(move.dtype)
-    gradients = jax.vmap(pieces.gradient, (None, 0, None))(problem, kink.pieces, shift)
+    gradients = pieces.gradients(problem, kink.pieces, shift)
     shares = jnp.where(active, weights, 0)
-    force = jnp.append(lengths * (shares @ gradients), shares @ lifted)
-    return force, jnp.where(active, _levels(problem, found, shift) + lifted * move[-1], weights)
+    levels = pieces.values(problem, kink.pieces, shift) + lifted * move[-1]
+    force = lengths * (shares @ gradients)
+    return jnp.concatenate([force, (shares @ lifted)[None], jnp.where(active, levels, weights)])
 
 
 @jax.custom_jvp
-def _root(problem: Problem, found: Finding, shape: Curvature) -> Root:
-    return jnp.zeros_like(found.kink.residual), found.kink.weights
+def _root(problem: Problem, found: Finding, shape: Curvature) -> Array:
+    return jnp.concatenate([jnp.zeros_like(found.kink.residual), found.kink.weights])
 
 
-def _root_jvp(primals: Any, tangents: Any) -> tuple[Root, Root]:
+def _root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     problem, found, shape = primals
     at, fixed = _root(*primals), lax.stop_gradient(problem)
 
-    def product(direction: Root) -> Root:
-        result: Root = jax.jvp(partial(_residual, problem, found), (at,), (direction,))[1]
+    def product(direction: Array) -> Array:
+        result: Array = jax.jvp(partial(_residual, problem, found), (at,), (direction,))[1]
         return result
 
-    def solve(_: Any, sides: Root) -> Root:
-        return curvature.solve(fixed, found, shape.root, *sides)
+    def solve(_: Any, sides: Array) -> Array:
+        return jnp.concatenate(curvature.solve(fixed, found, shape.root, *_parts(found, sides)))
 
     with jax.default_matmul_precision("highest"):
         _, drift = push_forward(lambda moved: _residual(moved, found, at), problem, tangents[0])
-        sides = jax.tree.map(jnp.negative, drift)
-        change = lax.custom_linear_solve(product, sides, solve, symmetric=True)
+        change = lax.custom_linear_solve(product, -drift, solve, symmetric=True)
     return at, doubt.spoil(shape.conic, doubt.source(problem), change)
 
 
@@ -103,7 +107,9 @@ def _least_value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The envelope theorem: the root's own motion does not change the value to first order."""
     problem, found, (shift, weights), _ = primals
     with jax.default_matmul_precision("highest"):
-        _, rates = push_forward(lambda moved: _levels(moved, found, shift), problem, tangents[0])
+        _, rates = push_forward(
+            lambda moved: pieces.values(moved, found.kink.pieces, shift), problem, tangents[0]
+        )
         rate = jnp.where(found.kink.factors.member, rates, 0) @ weights
     return _least_value(*primals), found.scales.height * rate
 

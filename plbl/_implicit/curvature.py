@@ -16,8 +16,8 @@ from jax import Array, lax
 from plbl import _lanes
 from plbl._implicit import pieces
 from plbl._implicit.pieces import Problem
+from plbl._implicit.probing import Finding, landing
 from plbl._implicit.scales import generic
-from plbl._implicit.search import Finding
 from plbl._implicit.tolerances import tolerances
 from plbl._state import assign, first, only, pytree, take
 
@@ -32,8 +32,6 @@ RESIDUAL_EXPONENT = 0.6
 EXPLAINED_SHARE = 0.25
 # A gradient that turns by this much over the probes' radius is on a cone, as around a norm of zero.
 CONIC_TURN = 1e-2
-# The witnesses may disagree by this many times the probes' radius, as their slopes do.
-DISAGREEMENT = 100
 
 
 @pytree
@@ -45,7 +43,15 @@ class Curvature:
 
 def examine(problem: Problem, found: Finding, moving: tuple[bool, ...]) -> Curvature:
     """`moving` marks the objective's parameters that are being differentiated."""
-    return _lanes.run(partial(_examine, moving), problem, found)
+    result: Curvature = _lanes.run(partial(_examine, moving), problem, found)
+    return result
+
+
+def newton_step(problem: Problem, found: Finding, root: Array | None = None) -> Array:
+    """The scaled move to the minimiser on the kink, with its level."""
+    factors, hessian = found.kink.factors, partial(_hessian, problem, found)
+    along = _invert(hessian, factors.basis, root, found.kink.residual)
+    return along + landing(factors, found.kink.errors)
 
 
 def solve(
@@ -71,8 +77,7 @@ def _examine(
     else:
         root, trial = None, _along(basis, generic(kink.residual, 21))
         softness = jnp.abs(_invert(hessian, basis, None, trial)).max()
-    across = (kink.factors.inverse @ kink.errors) @ basis
-    newton = _invert(hessian, basis, root, kink.residual) - across
+    newton = newton_step(problem, found, root)
     explained, turn = _bending(problem, found)
     regular = (
         found.sharp
@@ -151,7 +156,7 @@ def _witnesses_follow(problem: Problem, found: Finding, moving: tuple[bool, ...]
     zero = jnp.zeros_like(found.radius)
     involved = (kink.relation != 0) & (kink.pieces.source == pieces.OBJECTIVE) & found.sharp
     mismatch, size = _fold(involved, add, (zero, kink.relation @ kink.relation))
-    return jnp.abs(mismatch) <= DISAGREEMENT * found.radius * jnp.sqrt(size)
+    return jnp.abs(mismatch) <= tolerances(size).disagreement * found.radius * jnp.sqrt(size)
 
 
 def _generic_change(param: Array, seed: int) -> Array:

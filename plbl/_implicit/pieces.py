@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from plbl._feasible import Domain
-from plbl._oracle import Objective
+from plbl._oracle import Objective, jaxprs
 from plbl._state import pytree, take
 
 # What a piece is a piece of, where it is not one of the domain's rows.
@@ -61,6 +61,27 @@ def gradient(problem: Problem, piece: Piece, shift: Array) -> Array:
         normal = across(domain, piece.outside + shift, piece.normal)
         result = jnp.where(piece.source == SHAPE, normal, result)
     return piece.factor * result
+
+
+def values(problem: Problem, pieces: Piece, shift: Array) -> Array:
+    return jax.vmap(value, (None, 0, None))(problem, pieces, shift)
+
+
+def gradients(problem: Problem, pieces: Piece, shift: Array) -> Array:
+    return jax.vmap(gradient, (None, 0, None))(problem, pieces, shift)
+
+
+def has_hessian(objective: Objective, point: Array) -> bool:
+    """Whether forward mode can go through the value and the gradient, as a custom VJP forbids."""
+
+    def derivatives(objective: Objective, point: Array) -> Any:
+        return jax.jvp(lambda x: (objective.value(x)[0], objective(x)[1]), (point,), (point,))[1]
+
+    try:
+        closed = jax.make_jaxpr(derivatives)(objective, point)
+    except (NotImplementedError, TypeError, ValueError):
+        return False
+    return "custom_lin" not in jaxprs.primitive_names(closed)
 
 
 def across(domain: Domain, outside: Array, vector: Array) -> Array:

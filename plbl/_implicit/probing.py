@@ -9,9 +9,9 @@ stationary where a non-negative sum of them is `(0, 1)`.
 
 The search runs on `f` plus a small generic slope, which keeps a symmetric problem from balancing
 on too few pieces, and then on `f` minus that slope. If both end on the same kink, then zero is
-strictly inside the subdifferential, and the kink stays active as the parameters move. Last come
-two probes in opposite generic directions. They, and the pieces dropped on the way, are witnesses:
-whatever holds for the kink must hold for them.
+strictly inside the subdifferential, and the kink stays active as the parameters move. Last come a
+probe where the pieces meet, and two in opposite generic directions. They, and the pieces dropped
+on the way, are witnesses: whatever holds for the kink must hold for them.
 """
 
 from dataclasses import replace
@@ -22,7 +22,6 @@ from jax import Array, lax
 
 from plbl._bundle import Cut
 from plbl._feasible import Nudge, shapes
-from plbl._feasible.nudge import SIZE_EXPONENT
 from plbl._implicit.pieces import OBJECTIVE, SHAPE, Piece, Problem, across
 from plbl._implicit.scales import Scales, generic, inward
 from plbl._qp import factors as qr
@@ -33,10 +32,16 @@ PROBES_PER_SLOT = 12
 # The buffer holds every piece of a vertex while that takes no more than this many numbers.
 LARGEST_BUFFER = 2**22
 FEWEST_SLOTS = 16
-# A sum of values of `f`, in its own unit, is right to this many roundings.
-ROUNDINGS = 8
+WITNESSES = 3
+# Values of `f` in its own unit agree to this many roundings, plus this share of the radius.
+ROUNDINGS = 3
+AGREEMENT = 1e-4
+# Probes run along kinks, so each is moved aside by this share of the radius, or this many
+# roundings. Then its point selects the same piece however a later program rounds.
+JITTER = 1e-3
+JITTER_ROUNDINGS = 8
 
-_TILTED, _TILTED_BACK, _WITNESS, _OPPOSITE_WITNESS, _DONE = range(5)
+_TILTED, _TILTED_BACK, _LANDING, _ASIDE, _OTHER_SIDE, _DONE = range(6)
 
 
 @pytree
@@ -44,12 +49,25 @@ class Kink:
     """The active pieces, in a buffer whose other slots hold witnesses."""
 
     pieces: Piece
+    vectors: Array  # their gradients, as stored
     factors: qr.Factors  # of the active pieces' stored gradients
     weights: Array  # they balance the gradients, and those of `f` sum to one
     residual: Array  # what is left of that balance
     errors: Array  # each piece at the centre, less `f` there if it is a piece of `f`
     relation: Array  # a generic sum of the witnesses, less its equal among the active pieces
     sharp: Array  # the kink is strictly active, the pieces span it, and no other is near
+
+
+@pytree
+class Finding:
+    """A kink, and what it is good for."""
+
+    kink: Kink
+    scales: Scales
+    centre: Array  # the polished minimiser
+    radius: Array  # of the probes
+    stationary: Array  # the weights give the derivative of the value
+    sharp: Array  # and the pieces that of the minimiser, if their curvature agrees
 
 
 @pytree
@@ -73,8 +91,19 @@ class _Search:
 
 
 def slots(dimension: int) -> int:
-    """Room for a vertex, and for two witnesses."""
-    return min(dimension + 1, max(LARGEST_BUFFER // dimension, FEWEST_SLOTS)) + 2
+    """Room for a vertex, and for the witnesses."""
+    return min(dimension + 1, max(LARGEST_BUFFER // dimension, FEWEST_SLOTS)) + WITNESSES
+
+
+def nothing(problem: Problem, point: Array) -> Kink:
+    """A kink with no pieces, whose slots are all at `point`."""
+    size = slots(point.size)
+    zeros, points = jnp.zeros(size, point.dtype), jnp.broadcast_to(point, (size, point.size))
+    outside, normals = (points, jnp.zeros_like(points)) if problem.has_shape else (None, None)
+    pieces = Piece(jnp.full(size, OBJECTIVE, jnp.int32), points, outside, normals, zeros)
+    vectors = jnp.zeros((size, point.size + 1), point.dtype)
+    factors = qr.empty(size, point.size + 1, point.dtype)
+    return Kink(pieces, vectors, factors, zeros, vectors[0], zeros, zeros, jnp.array(False))
 
 
 def find(
@@ -87,23 +116,28 @@ def find(
     jump: Array,
 ) -> Kink:
     x, size = centre.point, slots(centre.point.size)
-    balance = jnp.zeros(x.size + 1, x.dtype) + only(x.size, jnp.zeros(x.size + 1)).astype(x.dtype)
+    balance = jnp.pad(jnp.ones(1, x.dtype), (x.size, 0))
     slope = jnp.pad(generic(x, 11) * x.size**-0.5, (0, 1))
     aside = generic(x, 12) * x.size**-0.5
 
     def step(search: _Search) -> _Search:
-        witnessing = search.stage >= _WITNESS
+        witnessing = search.stage >= _LANDING
         length = jnp.linalg.norm(search.remainder)
         downhill = search.remainder * jnp.where(length > 0, 1 / length, 0)
-        direction = jnp.where(search.stage == _WITNESS, aside, -aside)
-        direction = jnp.where(witnessing, direction, downhill[:-1])
-        probe = _probe(problem, nudge, scales, centre, radius * direction, radius * jump)
+        move = jnp.where(search.stage == _ASIDE, aside, -aside)
+        move = radius * jnp.where(witnessing, move, downhill[:-1])
+        move = lax.cond(
+            search.stage == _LANDING,
+            lambda: landing(search.factors, search.probes.error)[:-1],
+            lambda: move,
+        )
+        probe = _probe(problem, nudge, scales, centre, move, radius, jump)
         finite = jnp.isfinite(probe.vector @ probe.vector + probe.error)
-        room = ~search.factors.used.all() & (_rank(search) < size - 2)
+        room = ~search.factors.used.all() & (_rank(search) < size - WITNESSES)
         enters = finite & room & ~witnessing & (probe.vector @ downhill > jump)
         # An empty slot first: the longer a dropped piece stays, the more witnesses there are.
-        vacancy = jnp.where(search.factors.member, 0, jnp.where(search.filled, 1, 2))[:-2]
-        slot = jnp.where(witnessing, size - _DONE + search.stage, first(vacancy))
+        vacancy = jnp.where(search.factors.member, 0, jnp.where(search.filled, 1, 2))
+        slot = jnp.where(witnessing, size - _DONE + search.stage, first(vacancy[:-WITNESSES]))
 
         def store(search: _Search) -> _Search:
             probes = jax.tree.map(lambda a, new: assign(a, slot, new), search.probes, probe)
@@ -124,21 +158,16 @@ def find(
         )
         return when(enters | turning, _rebalance, search)
 
-    vector = jnp.zeros_like(x) if problem.has_shape else None
-    blank = Piece(jnp.int32(OBJECTIVE), x, vector, vector, jnp.zeros_like(centre.value))
-    blanks = jax.tree.map(
-        lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype),
-        _Probe(blank, balance, centre.value),
-    )
+    blank = nothing(problem, x)
     target = balance + tilt * slope
     search = lax.while_loop(
         lambda search: (search.stage < _DONE) & (search.count < PROBES_PER_SLOT * size),
         step,
         _Search(
-            probes=blanks,
+            probes=_Probe(blank.pieces, blank.vectors, blank.errors),
             filled=jnp.zeros(size, bool),
-            factors=qr.empty(size, x.size + 1, x.dtype),
-            weights=jnp.zeros(size, x.dtype),
+            factors=blank.factors,
+            weights=blank.weights,
             target=target,
             remainder=target,
             stage=jnp.int32(_TILTED),
@@ -149,14 +178,25 @@ def find(
     return _conclude(search, balance, radius, jump)
 
 
+def landing(factors: qr.Factors, errors: Array) -> Array:
+    """The shortest move to where the active pieces are equal and the active faces are reached."""
+    return -(factors.inverse @ errors) @ factors.basis
+
+
 def _probe(
-    problem: Problem, nudge: Nudge, scales: Scales, centre: Cut, move: Array, slight: Array
+    problem: Problem,
+    nudge: Nudge,
+    scales: Scales,
+    centre: Cut,
+    move: Array,
+    radius: Array,
+    jump: Array,
 ) -> _Probe:
-    """The face that a move crosses by more than `slight`, or else the piece that it ends on."""
+    """The face that a move crosses, or else the piece that it ends on."""
     domain, x, lengths = problem.domain, centre.point, scales.lengths
     trial = x + lengths * move
-    source, crossing = jnp.int32(OBJECTIVE), slight
-    normal, error, factor = jnp.zeros_like(x), jnp.zeros_like(slight), jnp.ones_like(slight)
+    source, crossing = jnp.int32(OBJECTIVE), radius * jump
+    normal, error, factor = jnp.zeros_like(x), jnp.zeros_like(radius), jnp.ones_like(radius)
     inside = domain.tidy(trial)
     if domain.rows:
         sizes = jnp.sqrt(jnp.square(domain.normals) @ jnp.square(lengths))
@@ -181,8 +221,7 @@ def _probe(
         factor = jnp.where(crosses, 1, factor)
 
     def of_objective() -> tuple[Array, Array, Array, Array]:
-        # Probes run along kinks. Off them, a point selects the same piece in every program.
-        size = float(jnp.finfo(x.dtype).eps) ** SIZE_EXPONENT / 8
+        size = jnp.clip(JITTER_ROUNDINGS * jnp.finfo(x.dtype).eps, JITTER * radius, radius / 16)
         point = domain.tidy(inside + inward(nudge, inside, size * lengths))
         value, gradient, _ = problem.objective(point)
         return point, gradient, (value - centre.value) + gradient @ (x - point), 1 / scales.height
@@ -239,28 +278,30 @@ def _conclude(search: _Search, balance: Array, radius: Array, jump: Array) -> Ki
     shares = jnp.where(search.filled & ~factors.member, generic(weights, 13), 0)
     mixture = qr.split(factors, shares @ probes.vector)
     relation = shares - mixture.coefficients
-    noise = ROUNDINGS * jnp.finfo(balance.dtype).eps + radius * jump / 100
+    noise = ROUNDINGS * jnp.finfo(balance.dtype).eps + AGREEMENT * radius
+    landed = qr.split(factors, probes.vector[-WITNESSES]).coefficients
+    excess = probes.error[-WITNESSES] - landed @ probes.error
     sharp = (
         (search.stage == _DONE)
         & (search.first_rank == _rank(search))
-        & search.filled[-2:].all()
+        & search.filled[-WITNESSES:].all()
+        & (jnp.abs(excess) <= noise * jnp.sqrt(1 + landed @ landed))
         & (jnp.linalg.norm(mixture.remainder) <= jump * jnp.linalg.norm(relation))
         & (jnp.abs(relation @ probes.error) <= noise * jnp.linalg.norm(relation))
     )
 
-    # A slot with no point of its own borrows one at which `f` and its derivatives are known to work.
+    # A slot with no point of its own borrows one at which the gradient is known to be finite.
     heaviest = pieces.at(first(jnp.where(of_objective, weights, -1)))
     own = search.filled & (pieces.source == OBJECTIVE)
     pieces = replace(
         pieces,
-        source=jnp.where(search.filled, pieces.source, OBJECTIVE),
         point=jnp.where(own[:, None], pieces.point, heaviest.point[None, :]),
     )
     if pieces.outside is not None:
         shaped = (pieces.source == SHAPE)[:, None]
         pieces = replace(pieces, outside=select(shaped, pieces.outside, pieces.point))
     residual = jnp.where(of_objective.any(), parts.remainder, jnp.inf)
-    return Kink(pieces, factors, weights, residual, probes.error, relation, sharp)
+    return Kink(pieces, probes.vector, factors, weights, residual, probes.error, relation, sharp)
 
 
 def _rank(search: _Search) -> Array:

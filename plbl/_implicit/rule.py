@@ -11,10 +11,10 @@ from jax.custom_derivatives import zero_from_primal
 from plbl import _driver
 from plbl._driver import Options, Outcome, State
 from plbl._feasible import Domain
-from plbl._implicit import conditions, curvature, doubt, search
+from plbl._implicit import conditions, curvature, doubt, pieces, search
 from plbl._implicit.curvature import Curvature
 from plbl._implicit.pieces import Problem
-from plbl._implicit.search import Finding
+from plbl._implicit.probing import Finding
 from plbl._methods.base import Method
 from plbl._oracle import Objective
 
@@ -52,9 +52,10 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
             "put jax.lax.stop_gradient on the arguments, closed-over values and set of the solve."
         )
     fixed = lax.stop_gradient(problem)
-    found = search.locate(fixed, method, options, outcome)
+    curved = pieces.has_hessian(fixed.objective, outcome.report.answer.point)
+    found = search.locate(fixed, method, options, outcome, curved)
     moving = tuple(map(doubt.moves, tangents[0].objective.params))
-    shape = curvature.examine(fixed, found, moving)
+    shape = curvature.examine(fixed, found, moving) if curved else None
     return conditions.push_forward(
         lambda moved: _outputs(moved, found, shape, outcome), problem, tangents[0]
     )
@@ -63,7 +64,9 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
 _attach.defjvp(_attach_jvp, symbolic_zeros=True)
 
 
-def _outputs(problem: Problem, found: Finding, shape: Curvature, outcome: Outcome) -> Outcome:
+def _outputs(
+    problem: Problem, found: Finding, shape: Curvature | None, outcome: Outcome
+) -> Outcome:
     """The numbers of `outcome`, as functions of `problem`."""
     answer, origin = outcome.report.answer, doubt.source(problem)
     shift, weights = conditions.root(problem, found, shape)

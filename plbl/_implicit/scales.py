@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from plbl._bundle import Cut
-from plbl._feasible import Nudge
+from plbl._feasible import Domain, Nudge
 from plbl._inputs import DEFAULT_TOLERANCES
 from plbl._oracle import Objective
 from plbl._state import pytree
@@ -75,17 +75,23 @@ def inward(nudge: Nudge, point: Array, lengths: Array) -> Array:
     return move / jnp.maximum(2, jnp.abs(move / lengths).max())
 
 
+def towards(domain: Domain, point: Array, move: Array) -> Array:
+    """As much of `move` as the domain allows, from a `point` in it."""
+    goal = domain.tidy(point + move)
+    if not domain.has_own_rows:
+        return goal
+    room = jnp.maximum(domain.slack(point), 0) + domain.rounding(goal)
+    use = domain.normals @ (goal - point)
+    return point + (goal - point) * jnp.where(use > room, room / use, 1).min()
+
+
 def _beside(nudge: Nudge, point: Array, lengths: Array, direction: Array) -> Array:
     """A point inside the domain, about `lengths * direction` away."""
     domain = nudge.domain
     if domain.unconstrained:
         return point + lengths * direction
     inner = point + inward(nudge, point, lengths / 2)
-    move = domain.tidy(inner + lengths * direction) - inner
-    if domain.has_own_rows:
-        room, use = jnp.maximum(domain.slack(inner), 0), domain.normals @ move
-        move *= jnp.where(use > room, room / use, 1).min()
-    return domain.tidy(inner + move / 2)
+    return domain.tidy((inner + towards(domain, inner, lengths * direction)) / 2)
 
 
 def _magnitude(gradient: Array) -> Array:

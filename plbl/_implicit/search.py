@@ -1,6 +1,7 @@
 """From a finished solve to its kink: polish and probe, at one radius after another."""
 
 from dataclasses import astuple, replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +10,14 @@ from jax import Array, lax
 from plbl import _feasible, _lanes
 from plbl._bundle import Cut
 from plbl._driver import Options, Outcome
-from plbl._implicit import polish, probing
+from plbl._implicit import curvature, pieces, polish, probing
 from plbl._implicit.pieces import Problem
-from plbl._implicit.probing import Kink
-from plbl._implicit.scales import Scales, measure
+from plbl._implicit.probing import Finding
+from plbl._implicit.scales import Scales, measure, towards
 from plbl._implicit.tolerances import tolerances
 from plbl._methods.adaptive import AdaptiveLevel
 from plbl._methods.base import Method, Setting
-from plbl._state import pytree, select, take
+from plbl._state import pytree, select, take, when
 from plbl._status import Status
 from plbl._stepping import Run
 
@@ -27,34 +28,33 @@ CALLS_PER_CUT = 20
 # for another minimiser than the one that was returned.
 ESCAPE_TOLERANCES = 100
 ESCAPE_SHARE = 1e-3
-
-
-@pytree
-class Finding:
-    kink: Kink
-    scales: Scales
-    centre: Array  # the polished minimiser
-    radius: Array  # of the probes
-    stationary: Array  # the weights are good for the derivative of the value
-    sharp: Array  # and the pieces for that of the minimiser, if their curvature agrees
+# Values of `f` locate a curved minimum to half the digits only. Newton steps supply the rest.
+NEWTON_STEPS = 2
+# A longer step than this, in scaled units, comes of a flat direction and not of rounding.
+LONGEST_STEP = 1e-2
 
 
 @pytree
 class _Attempts:
     run: Run
+    latest: Finding
     best: Finding
     flaw: Array  # of `best`; under one where it is sharp
-    count: Array
+    index: Array  # of the next attempt
+    steps: Array  # the Newton steps of this attempt, the next included
     done: Array
 
 
-def locate(problem: Problem, method: Method, options: Options, outcome: Outcome) -> Finding:
+def locate(
+    problem: Problem, method: Method, options: Options, outcome: Outcome, curved: bool
+) -> Finding:
+    """The kink that a solve ended on. `curved` says whether `f` has second derivatives."""
     answer = outcome.report.answer
     warm = polish.can_continue(method, answer.point.size)
     # A stalled solve is as good as any where the probes can prove its point a minimiser.
     solved = (outcome.status == Status.CONVERGED.value) | (outcome.status == Status.STALLED.value)
-    return _lanes.run(
-        _locate,
+    found = _lanes.run(
+        partial(_locate, curved),
         problem,
         method if warm else AdaptiveLevel(),
         options,
@@ -63,9 +63,25 @@ def locate(problem: Problem, method: Method, options: Options, outcome: Outcome)
         outcome.nfev,
         solved,
     )
+    return _confirm(problem, found)
+
+
+def _confirm(problem: Problem, found: Finding) -> Finding:
+    """Check that the pieces are the same when evaluated together, as the derivatives will be."""
+    kink, limit = found.kink, tolerances(found.centre).stationary
+    with jax.default_matmul_precision("highest"):
+        gradients = pieces.gradients(problem, kink.pieces, jnp.zeros_like(found.centre))
+    changes = gradients * found.scales.lengths[None, :] - kink.vectors[:, :-1]
+    changes = jnp.where(kink.factors.member, jnp.abs(changes).max(axis=1), 0)
+    return replace(
+        found,
+        stationary=found.stationary & (jnp.abs(kink.weights) @ changes <= limit),
+        sharp=found.sharp & (changes.max() <= tolerances(found.centre).attempts[0].jump),
+    )
 
 
 def _locate(
+    curved: bool,
     _: _lanes.Layout,
     problem: Problem,
     method: Method,
@@ -89,38 +105,45 @@ def _locate(
     )
     escape = ESCAPE_TOLERANCES * setting.tolerance(answer.value) + ESCAPE_SHARE * scales.height
 
-    def attempt(run: Run, count: Array) -> tuple[Run, Finding]:
-        gap, radius, tilt, jump = take(table, count)
-        tight = replace(setting, rtol=jnp.zeros_like(gap), atol=gap * scales.height)
-        tighter = (count == 0) | (gap < take(table, jnp.maximum(count - 1, 0))[0])
-        run = polish.polish(objective, method, tight, run, jnp.where(tighter, budget, 0))
-        kink = probing.find(problem, nudge, scales, run.best, radius, tilt, jump)
-        stationary = jnp.linalg.norm(kink.residual) <= limits.stationary
-        stationary &= answer.value - run.best.value <= escape
-        sharp = stationary & kink.sharp & (count < limits.sharp_attempts)
-        return run, Finding(kink, scales, run.best.point, radius, stationary, sharp)
-
-    # Traced once, for both its shapes and the loop.
-    attempt = jax.jit(attempt)
-
     def again(tried: _Attempts) -> _Attempts:
-        run, found = attempt(tried.run, tried.count)
-        residual = jnp.linalg.norm(found.kink.residual)
-        flaw = jnp.where(found.sharp, residual / limits.stationary / 2, 1 + residual + found.radius)
-        flaw = jnp.where(found.stationary, flaw, jnp.inf)
-        best, count = select(flaw < tried.flaw, found, tried.best), tried.count + 1
-        settled = best.stationary & (jnp.linalg.norm(best.kink.residual) <= limits.settled)
-        done = jnp.where(count < limits.sharp_attempts, settled & best.sharp, settled | best.sharp)
-        done |= count == len(limits.attempts)
-        return _Attempts(run, best, jnp.minimum(flaw, tried.flaw), count, done)
+        index, steps = tried.index, tried.steps
+        gap, radius, tilt, jump = take(table, index)
+        tight = replace(setting, rtol=jnp.zeros_like(gap), atol=gap * scales.height)
+        tighter = (index == 0) | (gap < take(table, jnp.maximum(index - 1, 0))[0])
+        calls = jnp.where(tighter & (steps == 0), budget, 0)
+        run = polish.polish(objective, method, tight, tried.run, calls)
+        centre = run.best
+        if curved:
+            centre = when(steps > 0, partial(_newton, problem, tried.latest), centre)
+        kink = probing.find(problem, nudge, scales, centre, radius, tilt, jump)
+
+        residual = jnp.linalg.norm(kink.residual)
+        stayed = answer.value - run.best.value <= escape
+        stationary = stayed & (residual <= limits.stationary)
+        sharp = stationary & kink.sharp & (index < limits.sharp_attempts)
+        latest = Finding(kink, scales, centre.point, radius, stationary, sharp)
+        settled = residual <= limits.settled
+        flaw = jnp.where(sharp & settled, 0, jnp.where(stationary, 1 + residual + radius, jnp.inf))
+        best = select(flaw < tried.flaw, replace(latest, sharp=sharp & settled), tried.best)
+
+        stepping = curved & sharp & (steps < NEWTON_STEPS)
+        index = jnp.where(stepping, index, index + 1)
+        balanced = best.stationary & (jnp.linalg.norm(best.kink.residual) <= limits.settled)
+        done = best.sharp | (balanced & (index >= limits.sharp_attempts))
+        done |= index == len(limits.attempts)
+        steps = jnp.where(stepping, steps + 1, 0)
+        return _Attempts(run, latest, best, jnp.minimum(flaw, tried.flaw), index, steps, done)
 
     run = polish.afresh(method, setting, objective, answer) if run is None else run
-    count = jnp.int32(0)
-    nothing = jax.tree.map(
-        lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), attempt.eval_shape(run, count)[1]
-    )
-    # With no finding the rule still runs, to no effect, so its points must be safe to evaluate.
-    pieces = replace(nothing.kink.pieces, point=nothing.kink.pieces.point + x[None, :])
-    nothing = replace(nothing, kink=replace(nothing.kink, pieces=pieces), scales=scales, centre=x)
-    start = _Attempts(run, nothing, jnp.full_like(answer.value, jnp.inf), count, ~solved)
+    zero, no = jnp.zeros_like(answer.value), jnp.array(False)
+    nothing = Finding(probing.nothing(problem, x), scales, x, zero, no, no)
+    start = _Attempts(run, nothing, nothing, zero + jnp.inf, jnp.int32(0), jnp.int32(0), ~solved)
     return lax.while_loop(lambda tried: ~tried.done, again, start).best
+
+
+def _newton(problem: Problem, found: Finding, centre: Cut) -> Cut:
+    """`centre` at the end of a Newton step. Its old value will do, as a level to measure from."""
+    move = curvature.newton_step(problem, found)[:-1]
+    short = jnp.abs(move).max() <= LONGEST_STEP
+    move = jnp.where(short, found.scales.lengths * move, 0)
+    return replace(centre, point=towards(problem.domain, found.centre, move))

@@ -25,14 +25,17 @@ class Attempt:
 
 @dataclass(frozen=True)
 class Tolerances:
-    """Attributes:
-    attempts: In order. The second avoids a nearby kink; the later ones reach a point that
-        could not be polished, as on an eigenvalue objective.
-    sharp_attempts: How many of those have a radius small enough for the derivative of `x`.
-    settled: A weighted gradient this short ends the search.
-    stationary: One longer than this leaves even the value without a derivative.
-    distance: How long a Newton step to the minimiser may be, for the derivative of `x`.
-    flat: A curvature below this is none, so that the minimiser is not unique.
+    """The thresholds of one precision.
+
+    Attributes:
+        attempts: In order. The second avoids a nearby kink; the later ones reach a point that
+            could not be polished, as on an eigenvalue objective.
+        sharp_attempts: How many of those have a radius small enough for the derivative of `x`.
+        settled: A weighted gradient this short needs no Newton step, and ends the search.
+        stationary: One longer than this leaves even the value without a derivative.
+        distance: How long a Newton step to the minimiser may be, for the derivative of `x`.
+        flat: A curvature below this is none, so that the minimiser is not unique.
+        disagreement: The witnesses' rates may be off by this many radii, as their points are.
     """
 
     attempts: tuple[Attempt, ...]
@@ -41,11 +44,12 @@ class Tolerances:
     stationary: float
     distance: float
     flat: float
+    disagreement: float
 
 
 _DOUBLE = Tolerances(
     attempts=(
-        Attempt(gap=1e-12, radius=1e-8, tilt=1e-6, jump=1e-5),
+        Attempt(gap=1e-12, radius=1e-8, tilt=2e-6, jump=1e-5),
         Attempt(gap=1e-14, radius=2e-10, tilt=1e-7, jump=1e-6),
         Attempt(gap=1e-14, radius=3e-7, tilt=1e-6, jump=1e-4),
         Attempt(gap=1e-14, radius=1e-5, tilt=1e-6, jump=1e-4),
@@ -54,21 +58,23 @@ _DOUBLE = Tolerances(
     sharp_attempts=3,
     settled=3e-6,
     stationary=1e-3,
-    distance=3e-5,
+    distance=1e-4,
     flat=1e-7,
+    disagreement=100,
 )
 _SINGLE = Tolerances(
     attempts=(
-        Attempt(gap=1e-6, radius=3e-5, tilt=1e-3, jump=3e-3),
-        Attempt(gap=1e-7, radius=4e-6, tilt=3e-4, jump=1e-3),
-        Attempt(gap=1e-7, radius=2e-4, tilt=1e-3, jump=1e-2),
-        Attempt(gap=1e-7, radius=2e-3, tilt=1e-3, jump=1e-2),
+        Attempt(gap=2e-7, radius=2e-5, tilt=5e-4, jump=2e-3),
+        Attempt(gap=2e-7, radius=4e-6, tilt=3e-4, jump=1e-3),
+        Attempt(gap=2e-7, radius=1e-4, tilt=1e-3, jump=1e-2),
+        Attempt(gap=2e-7, radius=2e-3, tilt=1e-3, jump=1e-2),
     ),
     sharp_attempts=3,
-    settled=2e-3,
+    settled=1e-4,
     stationary=1e-2,
-    distance=3e-3,
+    distance=1e-3,
     flat=1e-4,
+    disagreement=10,
 )
 
 

@@ -1,0 +1,63 @@
+"""A solve whose loop belongs to the caller: what the optax and jaxopt adapters share."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from plbl import _feasible, _lanes
+from plbl._bundle import Cut
+from plbl._driver import Options
+from plbl._feasible import Domain, Nudge
+from plbl._methods.base import Method, Setting
+from plbl._state import when
+from plbl._status import RUNNING, Status
+from plbl._stepping import Run, advance, begin
+
+
+def start(
+    domain: Domain, method: Method, options: Options, point: Array, aux_shape: Any = None
+) -> tuple[Run, Array]:
+    """A run from the projection of `point`, and the anchor of its nudges."""
+    result: tuple[Run, Array] = _lanes.run(
+        partial(_start, aux_shape), domain, method, options, point
+    )
+    return result
+
+
+def tell(nudge: Nudge, method: Method, options: Options, run: Run, cut: Cut, usable: Array) -> Run:
+    """Take in `cut` if it is `usable` and the run has not ended."""
+    result: Run = _lanes.run(_tell, nudge, method, options, run, cut, usable)
+    return result
+
+
+def status(run: Run) -> Array:
+    """What `Solution.status` would be if the caller's loop ended here."""
+    return jnp.where(run.status == RUNNING, Status.MAX_EVALS.value, run.status)
+
+
+def _start(
+    aux_shape: Any, _: _lanes.Layout, domain: Domain, method: Method, options: Options, point: Array
+) -> tuple[Run, Array]:
+    entered, nudge, inhabited = _feasible.enter(domain, point)
+    sound = jnp.isfinite(point).all()
+    setting = Setting(nudge, options.rtol, options.atol, options.key)
+    run = begin(method, setting, jnp.where(sound & inhabited, entered, point), aux_shape)
+    code = jnp.where(inhabited, run.status, Status.INFEASIBLE.value)
+    return replace(run, status=jnp.where(sound, code, Status.NONFINITE.value)), nudge.anchor
+
+
+def _tell(
+    _: _lanes.Layout,
+    nudge: Nudge,
+    method: Method,
+    options: Options,
+    run: Run,
+    cut: Cut,
+    usable: Array,
+) -> Run:
+    setting = Setting(nudge, options.rtol, options.atol, options.key)
+    step = partial(advance, method, setting, cut=cut, target=options.target)
+    return when(usable & (run.status == RUNNING), step, run)

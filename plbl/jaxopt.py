@@ -1,0 +1,138 @@
+"""A solver with jaxopt's interface. It needs the extra: `pip install 'plbl[jaxopt]'`."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from plbl import _by_hand, _feasible, _inputs
+from plbl._bundle import Cut
+from plbl._feasible.parameters import Constraint
+from plbl._implicit import doubt
+from plbl._methods.base import Method
+from plbl._minimize import Task, perform, prepare
+from plbl._oracle.host import HostOracle
+from plbl._status import RUNNING
+from plbl._stepping import Run
+
+try:
+    from jaxopt import OptStep
+except ImportError as error:
+    raise ImportError("plbl.jaxopt needs jaxopt: pip install 'plbl[jaxopt]'.") from error
+
+__all__ = ["BundleLevel", "BundleLevelState"]
+
+
+class BundleLevelState(NamedTuple):
+    """The state of `BundleLevel`.
+
+    Attributes:
+        iter_num: The oracle calls so far, one per update.
+        value: The objective at the parameters that come with this state.
+        error: The method's bound on the gap, or infinity.
+        aux: The objective's `aux` there; None without `has_aux`.
+        status: A `plbl.Status` code: `MAX_EVALS` while further updates can make progress.
+        inner: Private.
+    """
+
+    iter_num: Array
+    value: Array
+    error: Array
+    aux: Any
+    status: Array
+    inner: Any
+
+
+@dataclasses.dataclass(eq=False)
+class BundleLevel:
+    """A bundle-level solver for nonsmooth objectives, spelled as jaxopt's solvers are.
+
+    `run` is `plbl.minimize`, with its derivatives: those of the parameters, `state.value` and
+    `state.aux` are right at kinks. A loop over `update` has none, and gives NaN.
+
+    Attributes:
+        fun: `fun(params, *args, **kwargs)` returns a scalar.
+        value_and_grad: True if `fun` returns the gradient too, or a function that returns both.
+        has_aux: `fun` returns `(value, aux)` in place of the value.
+        maxiter: The most oracle calls that `run` makes.
+        tol: The absolute gap asked for. Default: the tolerances of `plbl.minimize`.
+        method: As in `plbl.minimize`.
+        constraint: A set from `plbl.sets`.
+    """
+
+    fun: Callable[..., Any]
+    value_and_grad: bool | Callable[..., Any] = False
+    has_aux: bool = False
+    maxiter: int = 10_000
+    tol: float | None = None
+    method: Method | None = None
+    constraint: Constraint | None = None
+
+    def run(self, init_params: Any, *args: Any, **kwargs: Any) -> OptStep:
+        """Solve from `init_params`, which may be an earlier result."""
+        solution = perform(self._task(init_params, args, kwargs))
+        run = solution.state._run
+        gap = doubt.spoil(True, doubt.source(solution.fun), run.method_state.gap)
+        state = BundleLevelState(
+            solution.nfev, solution.fun, gap, solution.aux, solution.status, run
+        )
+        return OptStep(solution.x, state)
+
+    def init_state(self, init_params: Any, *args: Any, **kwargs: Any) -> BundleLevelState:
+        state: BundleLevelState = _init(self._task(init_params, args, kwargs))
+        return state
+
+    def update(self, params: Any, state: BundleLevelState, *args: Any, **kwargs: Any) -> OptStep:
+        """Call the oracle once, and return the best point so far.
+
+        The next trial point is in `state`, so `params` only gives the shapes. The arguments must
+        be the same in every update, because the state holds cuts of that function.
+        """
+        return OptStep(*_update(self._task(params, args, kwargs), state.iter_num, state.inner))
+
+    def _task(self, params: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Task:
+        fun = self.value_and_grad if callable(self.value_and_grad) else self.fun
+        return prepare(
+            partial(fun, **kwargs) if kwargs else fun,
+            params.params if isinstance(params, OptStep) else params,
+            args,
+            method=self.method,
+            constraint=self.constraint,
+            value_and_grad=bool(self.value_and_grad) or isinstance(fun, HostOracle),
+            has_aux=self.has_aux,
+            rtol=None if self.tol is None else 0,
+            atol=self.tol,
+            max_evals=self.maxiter,
+        )
+
+
+@jax.jit
+def _init(task: Task) -> BundleLevelState:
+    objective = task.objective
+    domain = _inputs.domain_of(task.constraint, objective, task.start)
+    run, _ = _by_hand.start(domain, task.method, task.options, task.start, objective.aux_shape)
+    return _state(jnp.int32(0), run)
+
+
+@jax.jit
+def _update(task: Task, calls: Array, run: Run) -> tuple[Any, BundleLevelState]:
+    origin = doubt.source((task.objective, task.constraint))
+    task, run = lax.stop_gradient((task, run))
+    domain = _inputs.domain_of(task.constraint, task.objective, task.start)
+    running = run.status == RUNNING
+    cut = lax.cond(running, lambda: Cut(run.point, *task.objective(run.point)), lambda: run.best)
+    nudge = _feasible.enter(domain, run.start)[1]
+    run = _by_hand.tell(nudge, task.method, task.options, run, cut, running)
+    state = _state(calls + running.astype(calls.dtype), run)
+    # The steps have no useful derivative, and a silent zero would pass for one.
+    point, value, aux = doubt.spoil(True, origin, (run.best.point, state.value, state.aux))
+    return task.objective.unravel(point), state._replace(value=value, aux=aux)
+
+
+def _state(calls: Array, run: Run) -> BundleLevelState:
+    best, gap = run.best, run.method_state.gap
+    return BundleLevelState(calls, best.value, gap, best.aux, _by_hand.status(run), run)
