@@ -26,6 +26,8 @@ from plbl._state import pytree, select
 SIDESTEP = 16
 # A cut that passes above `f(x)` by less than this share of the claimed gap counts as noise.
 NOISE_SHARE = 0.01
+# A claim may be exceeded by this power of the machine epsilon: an honest one can be exactly tight.
+SLACK_EXPONENT = 0.6
 # Where `verify` searches by itself, it makes up to this many oracle calls per slot of its buffer.
 CALLS_PER_SLOT = 8
 # Newton's method for the W-gap converges superlinearly, after at worst one step per face.
@@ -61,9 +63,8 @@ def verify(
         A Python bool, or a boolean array under `jit` and `vmap`.
     """
     if not isinstance(certificate, Certificate):
-        raise TypeError(
-            f"verify needs a Certificate, such as sol.certificate, not a {type(certificate).__name__}."
-        )
+        kind = type(certificate).__name__
+        raise TypeError(f"verify needs a Certificate, such as sol.certificate, not a {kind}.")
     claims = certificate.radius, certificate.slope, certificate.gap, certificate.valid
     if any(np.ndim(claim) for claim in claims):
         raise ValueError("verify takes one certificate. For a batch, use vmap.")
@@ -189,7 +190,7 @@ def _fall(
         * jnp.finfo(point.dtype).eps
         * jnp.linalg.norm(weights @ jnp.abs(gradients))
     )
-    bound = replace(bound, slope=jnp.where(bound.slope <= noise, 0, bound.slope))
+    bound = replace(bound, slope=jnp.maximum(bound.slope - noise, 0))
     return replace(window, warm=step.warm, multipliers=multipliers), step.move, bound.gap(radius)
 
 
@@ -245,7 +246,9 @@ def _check(
     eps = jnp.finfo(point.dtype).eps
     centre, bundle, sound = _sample(objective, domain, point, points, sides=(1, -1))
     point, value = centre.point, centre.value
-    depth = fall * (1 + eps**0.6) + 2 * eps * jnp.abs(value)
+    sidestep = SIDESTEP * jnp.abs(bundle.cuts.gradient[0]) @ jnp.abs(bundle.cuts.point[0])
+    depth = fall * (1 + eps**SLACK_EXPONENT) + eps * (2 * jnp.abs(value) + sidestep)
+    depth += jnp.finfo(point.dtype).tiny ** 0.5  # a level at the value itself has no multipliers
     distances = jnp.linalg.norm(points - point[None, :], axis=1)
     local = (distances <= radius * (1 + eps**0.5) + SIDESTEP * eps * jnp.linalg.norm(point)).all()
 
@@ -270,10 +273,10 @@ def _check(
         errors, rounding = bundle.errors(point, value), bundle.rounding(point, value)
         nonconvex = (errors < -proof.CLEAR_ROUNDINGS * rounding - NOISE_SHARE * fall).any()
         excess = jnp.where(nonconvex, (-errors - rounding).max(), 0)
-        errors = jnp.maximum(errors + excess, 0)
+        errors = jnp.maximum(errors + excess - rounding, 0)
         window, move, bound = _fall(domain, state.window, point, errors, radius, depth)
         admissible = local | ~nonconvex
-        accepted = admissible & (bound <= depth * (1 + eps**0.6))
+        accepted = admissible & (bound <= depth * (1 + eps**SLACK_EXPONENT))
         length = jnp.linalg.norm(move)
         hopeful = admissible & ~accepted & (length > 0) & (state.calls > 0)
         state = _Checking(window, state.share, jnp.where(hopeful, state.calls - 1, -1), accepted)

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -34,10 +33,23 @@ class ApxBL(BL):
         state = super()._land(setting, state, step)
         iterate, steepness = state.aim.point, jnp.linalg.norm(state.best.gradient)
         radius = jnp.minimum(self.radius, state.gap / (4 * steepness))
-        key = jax.random.wrap_key_data(setting.key, impl="threefry2x32")
-        key = jax.random.fold_in(key, state.window.clock)
-        # A uniform point of a sphere, less two of its coordinates, is uniform in the ball.
-        draw = jax.random.normal(key, (iterate.size + 2,), iterate.dtype)
-        offset = radius * draw[:-2] / jnp.linalg.norm(draw)
+        offset = radius * _in_unit_ball(setting.key, state.window.clock, iterate)
         point, found = _feasible.nearest(setting.domain, iterate + offset)
         return replace(state, trial=jnp.where(found, point, iterate))
+
+
+def _in_unit_ball(key: Array, step: Array, like: Array) -> Array:
+    """A uniform point. `jax.random` would double the compile time, and split the solve's kernel."""
+    # A uniform point of a sphere, less two of its coordinates, is uniform in the ball.
+    counters = jnp.arange(2 * (like.size + 2), dtype=jnp.uint32)
+    bits = _scramble(_scramble(counters + key[0]) ^ _scramble(step.astype(jnp.uint32) + key[1] + 1))
+    length, angle = jnp.split(((bits // 2**9).astype(like.dtype) + 0.5) / 2**23, 2)
+    normal = jnp.sqrt(-2 * jnp.log(length)) * jnp.cos(2 * jnp.pi * angle)
+    return normal[:-2] / jnp.linalg.norm(normal)
+
+
+def _scramble(bits: Array) -> Array:
+    """The mixing step of MurmurHash3, with its shifts written as divisions."""
+    bits = (bits ^ bits // 2**16) * jnp.uint32(0x85EBCA6B)
+    bits = (bits ^ bits // 2**13) * jnp.uint32(0xC2B2AE35)
+    return bits ^ bits // 2**16

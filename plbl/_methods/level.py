@@ -80,7 +80,7 @@ class LevelMethod(Method):
         raise NotImplementedError
 
     def _observe(self, setting: Setting, state: LevelState, news: News) -> LevelState:
-        """Take in a cut, which is in `state.best` if it belongs there, but not yet in the window."""
+        """Take in a cut. `state.best` accounts for it, but the window does not yet."""
         return state
 
     def _land(self, setting: Setting, state: LevelState, step: Step) -> LevelState:
@@ -174,6 +174,13 @@ class LevelMethod(Method):
         # A step is futile if its cut does not remove the point that it was meant for.
         excess = model.value + model.gradient @ (aim.point - cut.point) - aim.level
         futile = (excess <= least_gap(model)) | (news.fraction < 1) | ~state.solved
+        broken = ~promises.in_range(self)
+        if self._weak_convexity() is not None:
+            overshoot = _overshoot(window.bundle, cut, self._weak_convexity())
+            size = jnp.maximum(jnp.abs(cut.value), jnp.abs(window.bundle.cuts.value))
+            broken |= (overshoot > setting.tolerance(size) + noise(cut)).any()
+            # A smaller overshoot is the oracle's noise, and may be all that the cut removes.
+            futile |= excess <= LEAST_ROUNDINGS * overshoot.max()
         idle = state.idle + ((state.phase == MAIN) & futile).astype(jnp.int32)
         idle = jnp.where(cut.value < state.best.value - least_gap(cut), 0, idle)
         best = select(cut.value < state.best.value, cut, state.best)
@@ -182,9 +189,6 @@ class LevelMethod(Method):
         search, over = state.search.after_value(model.value, window.active)
         state = select(searching(state), replace(state, search=search, done=over), state)
         state = end_if(state.idle >= PATIENCE, state, Status.STALLED)
-        broken = ~promises.in_range(self)
-        if self._weak_convexity() is not None:
-            broken |= _contradicts(setting, window.bundle, cut, self._weak_convexity())
         state = end_if(broken, state, Status.ASSUMPTION_VIOLATED)
         stored = ~(searching(state) & over)
         window = when(stored, lambda w: w.add(cut, keep_active=searching(state)), window)
@@ -272,16 +276,12 @@ def noise(cut: Cut) -> Array:
     return CLEAR_ROUNDINGS * (rounding(cut) + jnp.finfo(cut.value.dtype).eps)
 
 
-def _contradicts(setting: Setting, bundle: Bundle, cut: Cut, weak_convexity: Any) -> Array:
-    """Whether an old cut is clearly too high at the new point, or the new cut at an old one."""
+def _overshoot(bundle: Bundle, cut: Cut, weak_convexity: Any) -> Array:
+    """How far each cut is too high at the new point, or the new cut at the old point."""
     offsets = cut.point[None, :] - bundle.cuts.point
     old_errors = bundle.errors(cut.point, cut.value)
     new_errors = bundle.cuts.value - cut.value + offsets @ cut.gradient
     drift = ROUNDINGS * jnp.finfo(offsets.dtype).eps * (jnp.abs(offsets) @ jnp.abs(cut.gradient))
-    allowed = (
-        weak_convexity / 2 * jnp.sum(offsets**2, axis=1)
-        + CLEAR_ROUNDINGS * (bundle.rounding(cut.point, cut.value) + drift)
-        + noise(cut)
-        + setting.tolerance(jnp.maximum(jnp.abs(cut.value), jnp.abs(bundle.cuts.value)))
-    )
-    return (bundle.filled & (jnp.minimum(old_errors, new_errors) < -allowed)).any()
+    uncertain = CLEAR_ROUNDINGS * (bundle.rounding(cut.point, cut.value) + drift)
+    allowed = weak_convexity / 2 * jnp.sum(offsets**2, axis=1) + uncertain
+    return jnp.where(bundle.filled, -jnp.minimum(old_errors, new_errors) - allowed, -jnp.inf)

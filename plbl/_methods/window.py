@@ -8,7 +8,7 @@ from jax import Array
 from plbl import _feasible, _qp
 from plbl._bundle import Bundle, Cut
 from plbl._feasible import Domain, Step
-from plbl._state import assign, pytree, select
+from plbl._state import assign, only, pytree, select
 
 
 @pytree
@@ -57,7 +57,10 @@ class Window:
         newest = jnp.argmax(model.stamps).astype(jnp.int32)
         room = headroom(model, point, level)
         step = _feasible.onto_level(domain, point, model.cuts.gradient, room, self.warm, newest)
-        window = replace(self, warm=step.warm, multipliers=step.multipliers, empty=~step.feasible)
+        # Where no cut is active, the newest still proves something.
+        idle = ~(step.multipliers[: model.size] > 0).any()
+        multipliers = jnp.where(idle & only(newest, step.multipliers), 1, step.multipliers)
+        window = replace(self, warm=step.warm, multipliers=multipliers, empty=~step.feasible)
         return window, step
 
     def _put(self, slot: Array, cut: Cut) -> "Window":
