@@ -64,14 +64,6 @@ def aggregate(
     return Aggregate(jnp.where(sound, bound.error, jnp.inf), jnp.where(sound, bound.slope, jnp.inf))
 
 
-def aggregate_at(
-    domain: Domain, bundle: Bundle, at: Cut, multipliers: Array, radius: Array
-) -> Aggregate:
-    """`aggregate` for the cuts of `bundle`, at the point and value of `at`."""
-    errors = jnp.abs(bundle.errors(at.point, at.value)) + bundle.rounding(at.point, at.value)
-    return aggregate(domain, at.point, bundle.cuts.gradient, errors, multipliers, radius)
-
-
 def certificate(
     bundle: Bundle, at: Cut, multipliers: Array, radius: Array, gap: Array, valid: Array
 ) -> Certificate:

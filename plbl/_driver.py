@@ -11,7 +11,7 @@ from jax import Array, lax
 from plbl import _feasible, _lanes, _progress
 from plbl._bundle import Cut
 from plbl._feasible import Domain
-from plbl._kernel import fits, single_kernel
+from plbl._kernel import fits
 from plbl._methods.base import Method, Report, Setting
 from plbl._oracle import Objective
 from plbl._state import assign, pytree, select, static
@@ -117,7 +117,11 @@ def _solve(
 
     # If the oracle cannot share a kernel with the rest of the loop, the rest gets its own.
     apart = options.progress or not fits(objective.program.oracle.jaxpr)
-    turn = partial(single_kernel, advance) if layout.in_turn and apart else advance
+    turn = (
+        partial(_lanes.run, lambda _, *inputs: advance(*inputs))
+        if layout.in_turn and apart
+        else advance
+    )
 
     def unfinished(loop: _Loop) -> Array:
         return (loop.run.status == RUNNING) & (loop.nfev < options.max_evals)

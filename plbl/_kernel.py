@@ -7,16 +7,15 @@ to be safe are marked, and only on the releases where that was checked.
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from math import prod
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
-from jax import lax
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
-
-T = TypeVar("T")
 
 CHECKED_RELEASES = (0, 10), (0, 13)
 # XLA hands a reduction of this many elements to a library.
@@ -38,19 +37,33 @@ _REDUCTIONS = frozenset(
 _DTYPES = frozenset({"bool", "int32", "int64", "uint32", "float32", "float64"})
 
 
-def single_kernel(function: Callable[..., T], *operands: Any) -> T:
-    """Call `function`, as one kernel if it `fits` in one."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*operands)
-    flat, leaves = jaxpr_as_fun(closed), jax.tree.leaves(operands)
-    if fits(closed.jaxpr):
-        # XLA aborts on a kernel with an unused operand, so every operand is returned as well. The
-        # barriers keep them from being forwarded around the call, or folded into it as constants.
-        call = jax.jit(lambda *leaves: lax.optimization_barrier((flat(*leaves), leaves)))
-        results, _ = call(*lax.optimization_barrier(leaves))
-        results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-    else:
-        results = flat(*leaves)
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+def single_kernel(function: Callable[..., Sequence[Array]], *operands: Array) -> Sequence[Array]:
+    """Call `function`, as one kernel if it `fits` in one.
+
+    XLA aborts on a kernel with an unused operand. So every operand is returned as well, empty ones
+    are left out, and barriers keep the rest from being forwarded or folded in as constants. Call
+    this only from a lowering rule, where JAX no longer prunes unused results.
+    """
+    closed = jax.make_jaxpr(function)(*operands)
+    if not fits(closed.jaxpr):
+        return jaxpr_as_fun(closed)(*operands)
+
+    @jax.jit
+    def kernel(passed: dict[int, Array]) -> tuple[Sequence[Array], dict[int, Array]]:
+        inputs = [
+            passed[i] if x.size else jnp.zeros(x.shape, x.dtype) for i, x in enumerate(operands)
+        ]
+        return lax.optimization_barrier((jaxpr_as_fun(closed)(*inputs), passed))
+
+    results, _ = kernel(lax.optimization_barrier({i: x for i, x in enumerate(operands) if x.size}))
+    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """`left @ right`; row by row if it is small, so that it can be part of a single kernel."""
+    if 0 < left.size < LIBRARY_REDUCTION and right.size < LIBRARY_REDUCTION:
+        return lax.map(lambda row: row @ right, left)
+    return left @ right if left.size else left
 
 
 def fits(jaxpr: Jaxpr) -> bool:

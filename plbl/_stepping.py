@@ -83,7 +83,8 @@ def next_point(setting: Setting, run: Run) -> Array:
     move = run.fraction * (trial - best.point)
     point = jnp.where(run.failures > 0, best.point + move, trial)
     slope = jnp.where(jnp.isfinite(best.gradient), best.gradient, 0)
-    limit = NUDGE_SHARE * setting.tolerance(best.value)
+    resolution = getattr(run.method_state, "resolution", jnp.inf)
+    limit = NUDGE_SHARE * jnp.minimum(setting.tolerance(best.value), resolution)
     return lax.cond(
         run.started,
         lambda: setting.nudge(point, jnp.abs(point) + jnp.abs(move), slope, limit),

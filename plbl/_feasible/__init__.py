@@ -2,6 +2,16 @@
 
 from plbl._feasible.domain import Domain
 from plbl._feasible.nudge import Nudge, enter
-from plbl._feasible.projection import Step, cold, nearest, onto_level, proximal
+from plbl._feasible.projection import Metric, Step, cold, nearest, onto_level, proximal
 
-__all__ = ["Domain", "Nudge", "Step", "cold", "enter", "nearest", "onto_level", "proximal"]
+__all__ = [
+    "Domain",
+    "Metric",
+    "Nudge",
+    "Step",
+    "cold",
+    "enter",
+    "nearest",
+    "onto_level",
+    "proximal",
+]

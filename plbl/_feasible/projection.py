@@ -13,8 +13,17 @@ CROSSING_ROUNDINGS = 64
 
 
 @pytree
+class Metric:
+    """Coordinates `u` in which a move is `factor @ u`."""
+
+    factor: Array
+    normals: Array  # the domain's, times `factor`
+
+
+@pytree
 class Step:
     move: Array  # from the centre; it ends in the domain whatever else went wrong
+    scaled: Array  # the move in the coordinates of the metric, if there is one
     multipliers: Array  # of the cuts, then of the domain's rows; Farkas's proof where not feasible
     feasible: Array  # false where the level set is proved empty
     solved: Array  # false where neither the step nor that proof was reached
@@ -42,7 +51,7 @@ def onto_level(
     normals = jnp.concatenate([gradients, domain.normals])
     offsets = jnp.concatenate([offsets, domain.slack(centre)])
     result = _solve(domain, centre, normals, offsets, warm, entering, None)
-    return _step(domain, centre, result.point, result)
+    return _step(domain, centre, result, None)
 
 
 def proximal(
@@ -54,20 +63,19 @@ def proximal(
     lift: Array,
     warm: _qp.Warm,
     entering: Array,
-    metric: Array | None = None,
+    metric: Metric | None = None,
 ) -> Step:
-    """Minimise `max(gradients @ u - errors) + |u|^2 / (2 step_size)`, and move by `metric @ u`.
+    """Minimise `max(gradients @ u - errors) + |u|^2 / (2 step_size)`, in the `metric`.
 
     `lift` is any number of the size of the active gradients; when it or `metric` changes, `warm`
     must be marked stale. A `metric` needs an explicit domain.
     """
-    rows = domain.normals if metric is None else domain.normals @ metric
+    rows = domain.normals if metric is None else metric.normals
     column = jnp.concatenate([jnp.full_like(errors, -lift), jnp.zeros_like(domain.offsets)])
     normals = jnp.concatenate([jnp.concatenate([gradients, rows]), column[:, None]], axis=1)
     offsets = jnp.concatenate([errors, domain.slack(centre)])
     result = _solve(domain, centre, normals, offsets, warm, entering, lift * step_size)
-    move = result.point[: centre.size]
-    return _step(domain, centre, move if metric is None else metric @ move, result)
+    return _step(domain, centre, result, metric)
 
 
 def nearest(domain: Domain, point: Array) -> tuple[Array, Array]:
@@ -99,11 +107,14 @@ def _solve(
     return newton.solve(domain.shape, centre, normals, offsets, warm, entering, height)
 
 
-def _step(domain: Domain, centre: Array, move: Array, result: _qp.Result) -> Step:
-    move = jnp.where(result.feasible & jnp.isfinite(move).all(), move, 0)
+def _step(domain: Domain, centre: Array, result: _qp.Result, metric: Metric | None) -> Step:
+    scaled = result.point[: centre.size]
+    scaled = jnp.where(result.feasible & jnp.isfinite(scaled).all(), scaled, 0)
+    move = scaled if metric is None else metric.factor @ scaled
     if domain.rows:  # an unfinished or inaccurate solve must not lead out of the domain
         reach = jnp.abs(centre) + jnp.linalg.norm(move)
         room = jnp.maximum(domain.slack(centre), 0) + CROSSING_ROUNDINGS * domain.rounding(reach)
         use = domain.normals @ move
-        move *= jnp.where(use > room, room / use, 1).min()
-    return Step(move, result.multipliers, result.feasible, result.solved, result.warm)
+        share = jnp.where(use > room, room / use, 1).min()
+        move, scaled = share * move, share * scaled
+    return Step(move, scaled, result.multipliers, result.feasible, result.solved, result.warm)

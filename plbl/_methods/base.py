@@ -69,6 +69,8 @@ class Method:
     `trial`: the next point, in the domain. A finished state keeps one too, for a warm start.
     `status`: an int32, `RUNNING` or a `Status`.
     `gap`: the current bound on the gap, or infinity, for the history and the progress bar.
+
+    It may have a `resolution`: a difference of values, below the tolerance, that nudges must not hide.
     """
 
     cuts: int | None = static(default=None, kw_only=True)

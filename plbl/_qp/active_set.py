@@ -99,7 +99,8 @@ def solve(
         finite_offsets=jnp.where(offsets < jnp.inf, offsets, 0),
         height=height,
     )
-    factors = when(warm.stale, lambda factors: _refactorise(problem, factors), warm.factors)
+    stale = warm.stale | (warm.factors.member & (offsets == jnp.inf)).any()
+    factors = when(stale, lambda factors: _refactorise(problem, factors), warm.factors)
     entering = jnp.asarray(entering, jnp.int32)
     usable = (entering >= 0) & ~take(factors.member, entering) & (take(offsets, entering) < jnp.inf)
     start = _Pivoting(
@@ -234,7 +235,8 @@ def _refactorise(problem: _Problem, factors: qr.Factors) -> qr.Factors:
         index = first(waiting)
         return _try_adding(problem, factors, index)[0], assign(waiting, index, False)
 
-    return lax.while_loop(lambda c: c[1].any(), restore, (qr.cleared(factors), factors.member))[0]
+    start = qr.cleared(factors), factors.member & (problem.offsets < jnp.inf)
+    return lax.while_loop(lambda carry: carry[1].any(), restore, start)[0]
 
 
 def _finish(problem: _Problem, state: _Pivoting) -> Result:

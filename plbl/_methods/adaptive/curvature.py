@@ -1,0 +1,97 @@
+"""What pairs of cuts reveal about curvature: how far each may be bent up, or must be shifted down.
+
+Bends and shifts only shape the steps. Certificates are made of the cuts as the oracle gave them.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from plbl._bundle import Bundle, Cut
+from plbl._state import assign, first, pytree, take
+
+# A cut is bent only if the secant that bounds its curvature is this close to that of a sphere.
+ROUNDNESS = 0.3
+# A negative error counts once it passes this many roundings: an objective has many operations.
+NOISE_ROUNDINGS = 64
+# The concavity decays by this at each move of the centre, as it may belong to a region left behind.
+FORGETTING = 0.5
+# The least downshift, in units of the proximal term. A trace of it keeps far cuts of a curved
+# function from hiding its nonconvexity; a polyhedral function needs none.
+SHIFT_CURVED, SHIFT_NONCONVEX = 0.003, 0.2
+
+
+@pytree
+class Curvature:
+    bounds: Array  # the most that each cut can be bent and stay below the values seen
+    bends: Array  # the part of that which its secant confirms
+    concavity: Array  # the steepest negative curvature seen lately
+    nonconvex: Array
+    flat: Array  # two points have had one gradient, so some piece is linear
+
+    def shift(self, step_size: Array) -> Array:
+        """A cut is held at least `shift * distance^2 / 2` below the centre's value."""
+        curved = jnp.where(self.flat, 0, SHIFT_CURVED / step_size)
+        return self.concavity + jnp.where(self.nonconvex, SHIFT_NONCONVEX / step_size, curved)
+
+    def put(self, slot: Array, bound: Array | float, bend: Array | float) -> "Curvature":
+        bounds, bends = assign(self.bounds, slot, bound), assign(self.bends, slot, bend)
+        return replace(self, bounds=bounds, bends=bends)
+
+
+@pytree
+class Lesson:
+    """What comparing a new cut with the stored ones taught."""
+
+    curvature: Curvature
+    bound: Array  # the new cut's own
+    bend: Array
+    violated: Array  # some cut lies above some value by more than noise and the allowance
+
+
+def unknown(cuts: int, like: Array, nonconvex: bool) -> Curvature:
+    zeros = jnp.zeros(cuts, like.dtype)
+    return Curvature(zeros, zeros, jnp.zeros_like(like), jnp.array(nonconvex), jnp.array(False))
+
+
+def compare(old: Curvature, bundle: Bundle, cut: Cut, moved: Array, allowance: Array) -> Lesson:
+    """Compare `cut` with each stored cut. Errors above `-allowance` count as the oracle's noise."""
+    stored, eps = bundle.cuts, jnp.finfo(cut.value.dtype).eps
+    steps, changes = cut.point[None, :] - stored.point, cut.gradient[None, :] - stored.gradient
+    squared, along, changed = (
+        jnp.sum(a * b, axis=1) for a, b in ((steps, steps), (steps, changes), (changes, changes))
+    )
+    slopes = jnp.abs(cut.gradient)[None, :] + jnp.abs(stored.gradient)
+    sizes = jnp.sum(slopes * (jnp.abs(cut.point)[None, :] + jnp.abs(stored.point)), axis=1)
+    noise = NOISE_ROUNDINGS * eps * (sizes + jnp.abs(cut.value) + jnp.abs(stored.value))
+    # Their errors at the new point, and its errors at theirs.
+    theirs = cut.value - stored.value - jnp.sum(stored.gradient * steps, axis=1)
+    ours = along - theirs
+    comparable = bundle.filled & (squared > 0)
+
+    def bound(errors: Array) -> Array:
+        return jnp.where(comparable, 2 * (errors + noise) / squared, jnp.inf)
+
+    def bend(bound: Array) -> Array:
+        miss = (changed - 2 * bound * along + bound**2 * squared) / (ROUNDNESS**2 * changed)
+        return jnp.where((bound > 0) & (miss < 1), bound * jnp.minimum(1 - miss, 1), 0)
+
+    their_bounds, our_bounds = bound(theirs), bound(ours)
+    tighter, tightest = their_bounds < old.bounds, first(-our_bounds)
+    # A merged cut never touched the function, so its value says nothing of the new cut.
+    lowest = jnp.where(bundle.merged, theirs, jnp.minimum(theirs, ours))
+    concavity = -bound(lowest + allowance).min()
+    same_slope = comparable & (
+        changed <= (NOISE_ROUNDINGS * eps) ** 2 * (cut.gradient @ cut.gradient)
+    )
+    learned = Curvature(
+        bounds=jnp.where(tighter, their_bounds, old.bounds),
+        bends=jnp.where(tighter, bend(their_bounds), old.bends),
+        concavity=jnp.maximum(jnp.where(moved, FORGETTING, 1) * old.concavity, concavity),
+        nonconvex=old.nonconvex | (concavity > 0),
+        flat=old.flat | same_slope.any(),
+    )
+    return Lesson(
+        learned, take(our_bounds, tightest), take(bend(our_bounds), tightest), concavity > 0
+    )

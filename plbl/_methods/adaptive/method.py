@@ -1,0 +1,156 @@
+"""`AdaptiveLevel`: learn from a cut, store it, and propose the next step."""
+
+from dataclasses import replace
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from plbl._bundle import Cut
+from plbl._methods import proof
+from plbl._methods.adaptive import curvature, metric, stopping
+from plbl._methods.adaptive.proposal import propose
+from plbl._methods.adaptive.state import AdaptiveState, blank_state
+from plbl._methods.adaptive.storing import store
+from plbl._methods.base import Method, News, Report, Setting
+from plbl._state import pytree, select, static, when
+from plbl._status import RUNNING, Status
+
+# The centre moves when the value falls by this share of what the model predicted.
+SERIOUS = 0.05
+# Then the step size grows to this multiple of the best one along a parabola, within these factors.
+GROWTH, LEAST_GROWTH, MOST_GROWTH = 1.2, 1.1, 10.0
+# At a vertex of the model the step size no longer shapes the step, and grows only to this many
+# times the least that would reach it.
+SLACK = 30.0
+# Otherwise it shrinks gently, once the new cut's error passes this share of the prediction.
+TOLERATED_ERROR, SHRINK_POWER, MOST_SHRINKAGE = 0.4, 0.25, 0.1
+# A new cut that is shifted too far down to cut its own step off can only be answered by this.
+FORCED_SHRINKAGE = 0.15
+# A cut may pass above a value by this share of the tolerance before that counts as nonconvexity.
+ALLOWANCE = 0.25
+
+
+@pytree
+class AdaptiveInfo:
+    """What `AdaptiveLevel` found out."""
+
+    nonconvex: Array
+
+
+@pytree
+class AdaptiveLevel(Method):
+    """The default method: a bundle method that learns its own step size, curvature and metric.
+
+    It stops on its certificate. `sol.info.nonconvex` says whether the objective was treated as
+    nonconvex, in which case that certificate is local.
+
+    Args:
+        convex: True promises a convex objective, and a run that disproves it ends
+            `ASSUMPTION_VIOLATED`. False asks for a local certificate from the start. None finds out.
+        cuts: The size of the buffer. Default: `min(2 * n + 5, 100)`.
+    """
+
+    convex: bool | None = static(default=None)
+
+    _fewest_cuts: ClassVar[int] = 2
+
+    def _check(self) -> None:
+        super()._check()
+        if self.convex not in (True, False, None):
+            raise ValueError(f"convex must be True, False or None, not {self.convex!r}.")
+
+    def _init(self, setting: Setting, blank: Cut) -> AdaptiveState:
+        cuts = self._buffer_size(blank.point.size)
+        return blank_state(setting, blank, cuts, nonconvex=self.convex in (False,))
+
+    def _tell(self, setting: Setting, state: AdaptiveState, news: News) -> AdaptiveState:
+        cut, tolerance = (
+            news.cut,
+            stopping.working_tolerance(setting, news.best, state.curvature.nonconvex),
+        )
+        ratio = (state.centre.value - cut.value) / (news.fraction * state.proposal.predicted)
+        serious = news.first | (ratio > SERIOUS)
+        lesson = curvature.compare(
+            state.curvature, state.bundle, cut, serious, ALLOWANCE * tolerance
+        )
+        state = replace(state, curvature=lesson.curvature)
+        state = _adapt(state, news, ratio, serious, tolerance)
+        state, slot = store(state, cut, lesson)
+        state = replace(
+            state,
+            centre=select(serious, cut, state.centre),
+            centre_slot=jnp.where(serious, slot, state.centre_slot),
+            calls=state.calls + 1,
+        )
+        state = propose(setting, state, news.best, slot)
+        if self.convex:
+            status = jnp.where(lesson.violated, Status.ASSUMPTION_VIOLATED.value, state.status)
+            state = replace(state, status=status)
+        return state
+
+    def _resume(self, setting: Setting, state: AdaptiveState) -> AdaptiveState:
+        nonconvex = state.curvature.nonconvex
+        status = jnp.where(nonconvex & bool(self.convex), Status.ASSUMPTION_VIOLATED.value, RUNNING)
+        learned = replace(state.curvature, nonconvex=nonconvex | (self.convex in (False,)))
+        idle = jnp.zeros_like(state.idle)
+        return replace(state, status=status.astype(jnp.int32), idle=idle, curvature=learned)
+
+    def _report(self, setting: Setting, state: AdaptiveState, best: Cut) -> Report:
+        multipliers, nonconvex = state.proposal.multipliers, state.curvature.nonconvex
+        evidence = setting.domain, state.bundle, best, multipliers
+        certificate = select(
+            nonconvex,
+            proof.local_certificate(*evidence, stopping.local_radius(best.point)),
+            proof.convex_certificate(*evidence, jnp.array(False), setting.tolerance(best.value)),
+        )
+        return Report(best, certificate, state.bundle, multipliers, AdaptiveInfo(nonconvex))
+
+
+def _adapt(
+    state: AdaptiveState, news: News, ratio: Array, serious: Array, tolerance: Array
+) -> AdaptiveState:
+    """Adjust the step size and the metric, or while probing the reach, to how the step fared."""
+    cut, centre, step, probing = news.cut, state.centre, state.proposal, state.probing
+    move, predicted = cut.point - centre.point, news.fraction * step.predicted
+    slope, change = cut.gradient @ move, cut.gradient - centre.gradient
+    error = jnp.abs(centre.value - cut.value + slope)
+    shifted = jnp.maximum(error, state.curvature.shift(state.step_size) * (move @ move) / 2)
+    growth = jnp.clip(GROWTH / (2 * jnp.maximum(1 - ratio, 0)), LEAST_GROWTH, MOST_GROWTH)
+    shrinkage = jnp.clip((TOLERATED_ERROR * predicted / shifted) ** SHRINK_POWER, MOST_SHRINKAGE, 1)
+    useless = slope - shifted < -predicted / 2
+    shrunk = jnp.where(useless, FORCED_SHRINKAGE * step.step_size, shrinkage * state.step_size)
+    grown = jnp.minimum(
+        growth * state.step_size, SLACK * (step.scaled @ step.scaled) / step.predicted
+    )
+    step_size = news.fraction * jnp.where(serious, jnp.maximum(grown, state.step_size), shrunk)
+
+    length = news.fraction * jnp.linalg.norm(step.scaled)
+    reach = stopping.next_reach(state, cut, length, shifted, serious, useless, tolerance)
+    # A fall past the tolerance shows that the search for a certificate began too early.
+    fell = probing.active & serious & (probing.value - cut.value > tolerance)
+    step_size = jnp.where(probing.active, state.step_size, step_size)
+    step_size = jnp.where(fell, news.fraction * step.step_size, step_size)
+    steepness = jnp.linalg.norm(cut.gradient)
+    step_size = jnp.where(news.first, 1 / jnp.where(steepness > 0, steepness, 1), step_size)
+    state = replace(
+        state,
+        step_size=step_size,
+        probing=replace(
+            probing, active=probing.active & ~fell, reach=reach, calls=probing.calls + 1
+        ),
+    )
+    if state.metric is None:
+        return state
+
+    def learn(state: AdaptiveState) -> AdaptiveState:
+        assert state.metric is not None
+        factor, scale = metric.update(
+            state.metric, news.fraction * step.scaled, change, step.step_size, state.calls
+        )
+        proposal = replace(state.proposal, warm=replace(state.proposal.warm, stale=jnp.array(True)))
+        return replace(state, metric=factor, step_size=scale * state.step_size, proposal=proposal)
+
+    size = (jnp.abs(cut.gradient) + jnp.abs(centre.gradient)) @ jnp.abs(move)
+    curved = change @ move > curvature.NOISE_ROUNDINGS * jnp.finfo(size.dtype).eps * size
+    return when(curved & ~probing.active & (state.calls > metric.EUCLIDEAN_CALLS), learn, state)

@@ -1,0 +1,237 @@
+"""The next trial: a proximal step on the bent and shifted cuts, or a probe for the certificate."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from plbl import _feasible
+from plbl._bundle import Cut
+from plbl._kernel import matmul
+from plbl._methods.adaptive import metric, stopping
+from plbl._methods.adaptive.state import AdaptiveState, Probing, Proposal
+from plbl._methods.base import Setting
+from plbl._state import only, pytree, select, take, when
+
+# Bent cuts are quadratics, which the QP sees linearised. It is solved a second time, linearised at
+# its first answer, if their curvatures differ by more than this share of the proximal term's.
+UNEVEN = 0.05
+# A step that promises too little has its step size raised by a factor within these.
+LEAST_RAISE, MOST_RAISE = 4.0, 1e4
+# That many raises span every scale that float64 can tell from rounding.
+MOST_SOLVES = 40
+# The QP is factorised afresh when the gradients have grown or shrunk by this factor.
+LIFT_DRIFT = 100.0
+
+
+@pytree
+class _Model:
+    """The cuts about the centre, in the metric's coordinates."""
+
+    gradients: Array
+    errors: Array
+    offsets: Array  # from the centre to the cuts' points, in the original coordinates
+    spreads: Array  # half their squared lengths
+    remote: Array  # too far away, or too far above the centre, for a local certificate
+    metric: _feasible.Metric | None
+
+
+@pytree
+class _Attempt:
+    proposal: Proposal
+    step_size: Array
+    probing: Probing
+    guess: Array  # where the bent cuts are linearised
+    relinearised: Array
+    verdict: stopping.Verdict
+    solves: Array
+    ready: Array
+    stuck: Array
+
+
+@pytree
+class _Search:
+    state: AdaptiveState
+    verdict: stopping.Verdict
+    stuck: Array
+    retry: Array
+
+
+def propose(setting: Setting, state: AdaptiveState, best: Cut, newest: Array) -> AdaptiveState:
+    """Choose the next trial, or an ending."""
+    tolerance = stopping.working_tolerance(setting, best, state.curvature.nonconvex)
+
+    def search(search: _Search) -> _Search:
+        state, last = _raise_until_worthwhile(setting, search.state, best, newest, tolerance)
+        if state.metric is None:
+            return _Search(state, last.verdict, last.stuck, jnp.array(False))
+        # Weights found in a flat metric cancel the true gradients only to eps times its condition.
+        euclidean = jnp.eye(state.trial.size, dtype=state.metric.dtype)
+        retry = last.stuck & ~last.verdict.proved & ((state.metric != euclidean).any(axis=1)).any()
+        return _Search(when(retry, _forget_metric, state), last.verdict, last.stuck, retry)
+
+    no = jnp.array(False)
+    start = _Search(state, stopping.Verdict(state.gap, no, no), no, ~no)
+    found = lax.while_loop(lambda search: search.retry, search, start)
+    return stopping.conclude(found.state, found.verdict, found.stuck, best, tolerance)
+
+
+def _forget_metric(state: AdaptiveState) -> AdaptiveState:
+    assert state.metric is not None
+    stretch = jnp.linalg.norm(state.proposal.move) / jnp.linalg.norm(state.proposal.scaled)
+    stretch = jnp.where(stretch > 0, stretch, 1)
+    return replace(
+        state,
+        metric=jnp.eye(state.trial.size, dtype=state.metric.dtype),
+        step_size=state.step_size * stretch**2,
+        proposal=replace(state.proposal, warm=replace(state.proposal.warm, stale=jnp.array(True))),
+        probing=replace(state.probing, reach=state.probing.reach * stretch),
+    )
+
+
+def _raise_until_worthwhile(
+    setting: Setting, state: AdaptiveState, best: Cut, newest: Array, tolerance: Array
+) -> tuple[AdaptiveState, _Attempt]:
+    """Solve for a step, raising the step size until it is worth a call or the run is done."""
+    model = _model(setting, state, tolerance)
+    bendable = (
+        jnp.array(True) if state.metric is None else state.calls <= metric.EUCLIDEAN_CALLS + 1
+    )
+
+    def attempt(last: _Attempt) -> _Attempt:
+        bends = jnp.where(bendable & ~last.probing.active, state.curvature.bends, 0)
+        proposal, uneven = _solve(setting, state, model, last, bends, newest)
+        verdict = stopping.judge(
+            setting, replace(state, probing=last.probing), best, proposal.multipliers
+        )
+        again = uneven & ~last.relinearised
+        small = ~again & ~(proposal.predicted > stopping.WORTHWHILE * tolerance)
+        # Straight cuts may promise more than bent ones, so those come before any raise.
+        raised = small & ~proposal.bent
+        factor = jnp.clip(0.5 * tolerance / proposal.predicted, LEAST_RAISE, MOST_RAISE)
+        factor = jnp.where(raised, jnp.where(factor > 0, factor, LEAST_RAISE), 1)
+        reach = jnp.sqrt(2 * stopping.WORTHWHILE * tolerance * proposal.step_size)
+        begun = Probing(jnp.array(True), reach, state.centre.value, jnp.int32(0))
+        ready = verdict.final | ~(again | small)
+        # Once the weighted gradients cancel to the last bit, a larger step would follow rounding.
+        noise = jnp.finfo(reach.dtype).eps * proposal.lift * proposal.step_size / 16
+        cancelled = jnp.linalg.norm(proposal.scaled) <= noise
+        return _Attempt(
+            proposal=proposal,
+            step_size=last.step_size * jnp.where(ready, 1, factor),
+            probing=select(small & ~last.probing.active, begun, last.probing),
+            guess=proposal.scaled,
+            relinearised=last.relinearised | again,
+            verdict=verdict,
+            solves=last.solves + 1,
+            ready=ready,
+            stuck=~ready & ((raised & cancelled) | (last.solves >= MOST_SOLVES)),
+        )
+
+    no = jnp.array(False)
+    start = _Attempt(
+        proposal=state.proposal,
+        step_size=state.step_size,
+        probing=state.probing,
+        guess=jnp.zeros_like(state.trial),
+        relinearised=no,
+        verdict=stopping.Verdict(state.gap, no, no),
+        solves=jnp.int32(0),
+        ready=no,
+        stuck=no,
+    )
+    last = lax.while_loop(lambda last: ~last.ready & ~last.stuck, attempt, start)
+    proposal = _within_reach(last.proposal, last.probing)
+    state = replace(
+        state,
+        trial=state.centre.point + proposal.move,
+        step_size=jnp.where(last.ready, last.step_size, state.step_size),
+        proposal=proposal,
+        probing=last.probing,
+    )
+    return state, last
+
+
+def _model(setting: Setting, state: AdaptiveState, tolerance: Array) -> _Model:
+    bundle, centre, factor = state.bundle, state.centre, state.metric
+    offsets = bundle.cuts.point - centre.point[None, :]
+    gradients, scaling = bundle.cuts.gradient, None
+    if factor is not None:
+        gradients = matmul(gradients, factor)
+        scaling = _feasible.Metric(factor, matmul(setting.domain.normals, factor))
+    errors = bundle.errors(centre.point, centre.value)
+    rounding, squared = bundle.rounding(centre.point, centre.value), jnp.sum(offsets**2, axis=1)
+    remote = squared > (stopping.local_radius(centre.point) / 2) ** 2
+    remote |= errors + rounding < -stopping.WORTHWHILE * tolerance
+    # A far cut's rounding would spoil a certificate, so the QP is charged for it.
+    errors += jnp.where(errors < 0, -rounding, rounding)
+    return _Model(gradients, errors, offsets, squared / 2, remote, scaling)
+
+
+def _solve(
+    setting: Setting,
+    state: AdaptiveState,
+    model: _Model,
+    last: _Attempt,
+    bends: Array,
+    newest: Array,
+) -> tuple[Proposal, Array]:
+    """One QP. Also returns whether the bends that it ended on are uneven."""
+    previous, guess, size = last.proposal, last.guess, state.bundle.size
+    weights = _weights(previous.warm.multipliers[:size], newest)
+    mean = weights @ bends
+    step_size, extra = 1 / (1 / last.step_size + mean), bends - mean
+    slopes = model.gradients - bends[:, None] * model.offsets
+    shift = state.curvature.shift(last.step_size)
+    errors = jnp.maximum(jnp.abs(model.errors - bends * model.spreads), shift * model.spreads)
+    hidden = model.remote & last.probing.active & state.curvature.nonconvex
+    errors = jnp.where(hidden | ~state.bundle.filled, jnp.inf, errors)
+
+    lift = jnp.sqrt(weights @ jnp.sum(slopes**2, axis=1))
+    lift = jnp.where(lift > 0, lift, previous.lift)
+    drifted = (lift > LIFT_DRIFT * previous.lift) | (previous.lift > LIFT_DRIFT * lift)
+    stale = previous.warm.stale | previous.bent | drifted | (state.calls == 1)
+    stale |= (previous.warm.factors.member[:size] & (bends > 0)).any()
+    lift = jnp.where(stale, lift, previous.lift)
+    step = _feasible.proximal(
+        setting.domain,
+        state.centre.point,
+        slopes + jnp.outer(extra, guess),
+        errors + extra * (guess @ guess) / 2,
+        step_size,
+        lift,
+        replace(previous.warm, stale=stale),
+        jnp.where(take(hidden, newest), state.centre_slot, newest),
+        model.metric,
+    )
+    weights, scaled = _weights(step.multipliers[:size], newest), step.scaled
+    falls = errors - slopes @ scaled - bends * (scaled @ scaled) / 2
+    predicted = jnp.where(weights > 0, weights * falls, 0).sum()
+    # The linearised bends can miss so badly that the bent model rises; the QP's own never does.
+    own = jnp.where(weights > 0, weights * errors, 0).sum() + scaled @ scaled / step_size
+    predicted = jnp.where(predicted > 0, predicted, own)
+    bent = (mean > 0) | (step.warm.factors.member[:size] & (bends > 0)).any()
+    proposal = Proposal(
+        step.move, scaled, predicted, step_size, step.multipliers, step.warm, lift, bent
+    )
+    return proposal, step_size * (weights @ jnp.abs(extra)) > UNEVEN
+
+
+def _weights(multipliers: Array, fallback: Array) -> Array:
+    total = multipliers.sum()
+    return jnp.where(
+        total > 0, multipliers / total, only(fallback, multipliers).astype(total.dtype)
+    )
+
+
+def _within_reach(proposal: Proposal, probing: Probing) -> Proposal:
+    """A probe goes the way of the long step, but only so far that its cut will be of use."""
+    share = probing.reach / jnp.linalg.norm(proposal.scaled)
+    share = jnp.where(probing.active & (share > 0) & (share < 1), share, 1)
+    return replace(
+        proposal,
+        move=share * proposal.move,
+        scaled=share * proposal.scaled,
+        predicted=share * proposal.predicted,
+        step_size=share * proposal.step_size,
+    )

@@ -1,0 +1,77 @@
+"""What the default method carries from one oracle call to the next."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from plbl import _feasible, _qp
+from plbl._bundle import Bundle, Cut
+from plbl._methods.adaptive import curvature, metric
+from plbl._methods.base import Setting
+from plbl._state import pytree
+from plbl._status import RUNNING
+
+
+@pytree
+class Proposal:
+    """The step that led to the trial, and the QP that it came from."""
+
+    move: Array  # from the centre
+    scaled: Array  # the same in the metric's coordinates
+    predicted: Array  # the fall in the model
+    step_size: Array  # the one that gives this move, with the bends and the reach folded in
+    multipliers: Array
+    warm: _qp.Warm
+    lift: Array
+    bent: Array  # the factors in `warm` are of bent cuts, which change at every step
+
+
+@pytree
+class Probing:
+    """The search for a certificate, which starts once a step promises less than the tolerance."""
+
+    active: Array
+    reach: Array  # the length of a probe, in the metric
+    value: Array  # the centre's, when the search began
+    calls: Array
+
+
+@pytree
+class AdaptiveState:
+    trial: Array
+    status: Array
+    gap: Array
+    bundle: Bundle
+    centre: Cut
+    centre_slot: Array
+    curvature: curvature.Curvature
+    metric: Array | None
+    step_size: Array
+    proposal: Proposal
+    probing: Probing
+    calls: Array
+    idle: Array  # calls since the value or the gap last fell by much
+    mark: Array  # the value then
+    lowest_gap: Array
+
+
+def blank_state(setting: Setting, blank: Cut, cuts: int, nonconvex: bool) -> AdaptiveState:
+    warm = _feasible.cold(setting.domain, cuts, lifted=True)
+    one, no, count = jnp.ones_like(blank.value), jnp.array(False), jnp.int32(0)
+    still = jnp.zeros_like(blank.point)
+    return AdaptiveState(
+        trial=blank.point,
+        status=jnp.int32(RUNNING),
+        gap=one * jnp.inf,
+        bundle=Bundle.empty(cuts, blank),
+        centre=blank,
+        centre_slot=count,
+        curvature=curvature.unknown(cuts, blank.value, nonconvex),
+        metric=metric.identity(setting.domain, blank.point),
+        step_size=one,
+        proposal=Proposal(still, still, one, one, warm.multipliers, warm, one, no),
+        probing=Probing(no, one, one, count),
+        calls=count,
+        idle=count,
+        mark=one * jnp.inf,
+        lowest_gap=one * jnp.inf,
+    )

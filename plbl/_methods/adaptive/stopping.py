@@ -1,0 +1,112 @@
+"""When the default method stops, and how it gathers the cuts that let it."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from plbl._aggregate import aggregate
+from plbl._bundle import ROUNDINGS, Bundle, Cut
+from plbl._methods import proof
+from plbl._methods.adaptive.state import AdaptiveState
+from plbl._methods.base import Setting
+from plbl._state import pytree
+from plbl._status import RUNNING, Status
+
+# A step that promises less than this share of the tolerance is not worth an oracle call. A probe
+# aims at a cut with about this error, which is the most useful that a certificate can afford.
+WORTHWHILE = 0.3
+# A bound over the unit radius misses a minimiser far along a gentle slope, so the search goes on
+# until the bound covers this many times as far, or until it has made `patience` probes.
+WIDENING = 1e6
+# The cuts of a local certificate lie within this share of the unit radius, by bytes per number.
+LOCALITY = {8: 1e-3, 4: 1e-2}
+# Along a curved kink, nearby gradients can cancel a slope that is really there, by more the further
+# apart they are. A local certificate is held to this share of the tolerance to keep them close.
+NONCONVEX_SHARE = 0.02
+# A run has stalled after this many calls, and one per cut, that improve neither value nor gap.
+IDLE_CALLS = 60
+
+
+@pytree
+class Verdict:
+    gap: Array  # the bound on the fall within the unit radius
+    proved: Array  # it is within the tolerance, and local if it has to be
+    final: Array  # there is no call for a better one, or no hope of it
+
+
+def working_tolerance(setting: Setting, at: Cut, nonconvex: Array) -> Array:
+    """The tolerance, but no less than can be proved in spite of rounding."""
+    info = jnp.finfo(at.value.dtype)
+    size = 2 * jnp.abs(at.value) + jnp.abs(at.gradient) @ jnp.abs(at.point)
+    floor = 4 * ROUNDINGS * info.eps * jnp.where(jnp.isfinite(size), size, 0) + info.tiny**0.5
+    return jnp.maximum(
+        setting.tolerance(at.value) * jnp.where(nonconvex, NONCONVEX_SHARE, 1), floor
+    )
+
+
+def local_radius(point: Array) -> Array:
+    return LOCALITY[point.dtype.itemsize] * proof.unit_radius(point)
+
+
+def judge(setting: Setting, state: AdaptiveState, best: Cut, multipliers: Array) -> Verdict:
+    bundle, nonconvex = state.bundle, state.curvature.nonconvex
+    tolerance, unit = working_tolerance(setting, best, nonconvex), proof.unit_radius(best.point)
+    weights, errors = multipliers[: bundle.size], bundle.errors(best.point, best.value)
+    rounding = bundle.rounding(best.point, best.value)
+    # A cut that passes above the value counts twice: as an error, and as the paper's W-gap has it.
+    excess = jnp.where(weights > 0, -errors - rounding, 0).max(initial=0)
+    # Steps land where cuts cross, so a cut that concavity lifts can have no error there at all.
+    spreads = jnp.sum((bundle.cuts.point - best.point[None, :]) ** 2, axis=1) / 2
+    errors = jnp.maximum(jnp.abs(errors), state.curvature.concavity * spreads) + rounding + excess
+    bound = aggregate(setting.domain, best.point, bundle.cuts.gradient, errors, multipliers, unit)
+    local = proof.farthest(bundle, best, multipliers) <= local_radius(best.point)
+    gap = jnp.where(local | ~nonconvex, bound.gap(unit), jnp.inf)
+    mass = jnp.linalg.norm(weights @ jnp.abs(bundle.cuts.gradient)) / weights.sum()
+    wide = bound.slope * WIDENING <= jnp.minimum(tolerance / unit, mass)
+    wide |= bound.slope <= 2 * ROUNDINGS * jnp.finfo(mass.dtype).eps * mass
+    tired = state.probing.active & (state.probing.calls >= patience(bundle))
+    proved = gap <= setting.tolerance(best.value)
+    enough = (bound.error <= tolerance) & (proved | (gap <= tolerance))
+    return Verdict(bound.gap(unit), proved, enough & (wide | tired | nonconvex))
+
+
+def patience(bundle: Bundle) -> int:
+    """Enough probes to surround a point twice, where the buffer can hold that many."""
+    return min(2 * bundle.cuts.point.shape[1], bundle.size) + 10
+
+
+def next_reach(
+    state: AdaptiveState,
+    cut: Cut,
+    length: Array,
+    error: Array,
+    serious: Array,
+    useless: Array,
+    tolerance: Array,
+) -> Array:
+    """The length of probe whose cut has the error aimed at, if the error grows as its square."""
+    factor = jnp.clip(jnp.sqrt(WORTHWHILE * tolerance / error), 0.1, 10)
+    share = jnp.linalg.norm(cut.point - state.centre.point) / local_radius(state.centre.point)
+    factor = jnp.where(useless & ~serious, jnp.minimum(factor, 0.25), factor)
+    confined = state.curvature.nonconvex & ~serious
+    return length * jnp.where(confined, jnp.minimum(factor, 0.25 / share), factor)
+
+
+def conclude(
+    state: AdaptiveState, verdict: Verdict, stuck: Array, best: Cut, tolerance: Array
+) -> AdaptiveState:
+    """End the run if the verdict is final, if no step is left to take, or if nothing improves."""
+    fell = best.value < state.mark - 0.01 * tolerance
+    closed = verdict.gap < 0.95 * state.lowest_gap
+    idle = jnp.where(fell | closed, 0, state.idle + 1)
+    over = verdict.final | stuck | (idle > IDLE_CALLS + state.bundle.size)
+    ending = jnp.where(verdict.proved, Status.CONVERGED.value, Status.STALLED.value)
+    return replace(
+        state,
+        status=jnp.where(over, ending, RUNNING).astype(jnp.int32),
+        gap=verdict.gap,
+        idle=idle,
+        mark=jnp.where(fell, best.value, state.mark),
+        lowest_gap=jnp.where(fell | closed, verdict.gap, state.lowest_gap),
+    )
