@@ -151,7 +151,8 @@ def _sample(
     def answer(row: Array) -> Cut:
         row = domain.tidy(row)
         blank = jnp.full_like(row[0], jnp.nan), jnp.zeros_like(row)
-        return Cut(row, *lax.cond(inside.all(), lambda: objective(row)[:2], lambda: blank), None)
+        value, gradient = lax.cond(inside.all(), lambda: objective(row)[:2], lambda: blank)
+        return Cut(row, value, gradient, None)
 
     answers = lax.map(answer, jnp.concatenate(rows))
     centre = jax.tree.map(lambda leaf: leaf[0], answers)

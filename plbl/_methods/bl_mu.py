@@ -45,7 +45,7 @@ class BLMu(ReducingMethod):
     """
 
     mu: Array
-    trigger: str = static("path")
+    trigger: str = static(default="path")
 
     def _plan(self, setting: Setting, state: LevelState) -> LevelState:
         best, reduction = state.best, state.reduction

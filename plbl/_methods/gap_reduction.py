@@ -65,7 +65,10 @@ def begin(state: LevelState, opening: int = KEEP) -> LevelState:
     """Call the subroutine with the bounds in `state.reduction`."""
     reduction, zero = state.reduction, jnp.zeros_like(state.gap)
     reduction = replace(reduction, first_gap=reduction.gap, path=zero, progress=zero)
-    aim = Aim(reduction.best.point, reduction.level, reduction.best, jnp.int32(opening))
+    # A level set so thin that the QP failed on it would only fail again. Any higher level will do.
+    higher = reduction.upper - reduction.gap / (2 + state.idle.astype(zero.dtype))
+    first = jnp.where(state.solved, reduction.level, higher)
+    aim = Aim(reduction.best.point, first, reduction.best, jnp.int32(opening))
     return replace(level.enter(state, MAIN), reduction=reduction, aim=aim, resolution=reduction.gap)
 
 
@@ -104,7 +107,7 @@ class ReducingMethod(LevelMethod):
         raised = replace(reduction, lower=aim.level)
 
         stepped = replace(reduction, path=reduction.path + step.move @ step.move)
-        # An empty set without a proof is rounding. A new cut at the best point may mend it.
+        # An empty set without a proof is rounding. The call ends after one at the best point.
         trial = jnp.where(step.feasible, state.trial, reduction.best.point)
         return select(
             too_low,

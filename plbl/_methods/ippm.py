@@ -18,8 +18,9 @@ from plbl._methods.search import Search
 from plbl._state import pytree, select, static
 from plbl._status import Status
 
-# Where rounding cannot prove the default `eps`, it grows by up to this factor.
-DEFAULT_EPS_GROWTH = 8
+# By default a proximal step may gain only the tolerance over this, since the steps after it gain
+# too. That, and the default `eps`, grow by up to this factor where rounding could not prove them.
+DEFAULT_SLACK = 8
 
 
 @pytree
@@ -52,15 +53,17 @@ class ProximalMethod(ReducingMethod):
             return eps, eps**2 / (8 * rho)
         tolerance = setting.tolerance(centre.value)
         eps = jnp.sqrt(tolerance) * jnp.sqrt(jnp.maximum(1, jnp.abs(centre.value)))
-        provable = jnp.sqrt(64 * rho * level.least_gap(centre))
-        eps = jnp.clip(provable, eps, DEFAULT_EPS_GROWTH * eps)
-        return eps, jnp.minimum(eps / (8 * rho) * eps, tolerance)
+        provable = DEFAULT_SLACK * level.least_gap(centre)
+        eps = jnp.clip(jnp.sqrt(8 * rho * provable), eps, DEFAULT_SLACK * eps)
+        gain = jnp.clip(provable, tolerance / DEFAULT_SLACK, tolerance)
+        return eps, jnp.minimum(eps / (8 * rho) * eps, gain)
 
     def _certificate(self, setting: Setting, state: LevelState, at: Cut) -> Certificate:
         window = state.window
         otherwise = jnp.sqrt(subproblem_gap(state) / state.reduction.modulus)
         radius = jnp.where(level.searching(state), state.search.radius, otherwise)
-        return local_certificate(setting.domain, window.bundle, at, window.multipliers, radius)
+        bundle, multipliers = window.bundle, window.multipliers
+        return local_certificate(setting.domain, bundle, at, multipliers, radius, state.resolution)
 
     def _conclude(self, setting: Setting, state: LevelState, best: Cut) -> Report:
         at, window = select(level.converged(state), state.own.centre, best), state.window
@@ -121,7 +124,7 @@ class IPPM(ProximalMethod):
 
     rho: Array
     eps: Array | None = None
-    trigger: str = static("path")
+    trigger: str = static(default="path")
 
     def _weak_convexity(self) -> Any:
         return self.rho

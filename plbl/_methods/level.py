@@ -30,6 +30,8 @@ NOTHING, KEEP, CHANGE, CLEAR = range(4)
 LEAST_ROUNDINGS = 4
 # A run has stalled after this many futile steps with no progress between them.
 PATIENCE = 20
+# A step cut to this share has met the edge of the objective's domain, and its gain is no progress.
+JAMMED = 1e-4
 # Every turn without an oracle call closes a third of a gap; this many cross all of float64.
 MOST_TURNS = 8192
 
@@ -181,8 +183,9 @@ class LevelMethod(Method):
             broken |= (overshoot > setting.tolerance(size) + noise(cut)).any()
             # A smaller overshoot is the oracle's noise, and may be all that the cut removes.
             futile |= excess <= LEAST_ROUNDINGS * overshoot.max()
-        idle = state.idle + ((state.phase == MAIN) & futile).astype(jnp.int32)
-        idle = jnp.where(cut.value < state.best.value - least_gap(cut), 0, idle)
+        jammed = news.fraction < JAMMED
+        idle = state.idle + ((state.phase == MAIN) & futile | jammed).astype(jnp.int32)
+        idle = jnp.where((cut.value < state.best.value - least_gap(cut)) & ~jammed, 0, idle)
         best = select(cut.value < state.best.value, cut, state.best)
         state = self._observe(setting, replace(state, best=best, idle=idle), news)
 

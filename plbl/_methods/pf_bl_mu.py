@@ -59,7 +59,7 @@ class PfBLMu(ReducingMethod):
     """
 
     mu0: Array | None = None
-    trigger: str = static("path")
+    trigger: str = static(default="path")
 
     _fewest_cuts: ClassVar[int] = 2
 

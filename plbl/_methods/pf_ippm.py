@@ -58,7 +58,7 @@ class PfIPPM(ProximalMethod):
 
     rho0: Array = 1.0  # type: ignore[assignment]
     eps: Array | None = None
-    trigger: str = static("path")
+    trigger: str = static(default="path")
 
     _fewest_cuts: ClassVar[int] = 2
 

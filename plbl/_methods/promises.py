@@ -54,15 +54,14 @@ def check(method: Any, *, batched: bool) -> None:
         value = getattr(method, field.name)
         if value is None and field.default is None:
             continue
-        if not isinstance(value, numbers.Real | np.ndarray | Array) or (
-            np.ndim(value) and not batched
-        ):
+        several = getattr(value, "ndim", 0) > 0
+        if not isinstance(value, numbers.Real | np.ndarray | Array) or (several and not batched):
             raise TypeError(
                 f"{owner} needs {field.name} to be a single real number, but got {value!r}. For "
                 "several, use vmap."
             )
         words, holds = RANGES[field.name]
-        if not (isinstance(value, jax.core.Tracer) or np.ndim(value) or holds(float(value))):
+        if not (isinstance(value, jax.core.Tracer) or several or holds(float(value))):
             raise ValueError(f"{owner} needs {field.name} to be {words}, but got {value}.")
 
 

@@ -29,6 +29,7 @@ def combine(
     empty: Array,
 ) -> Aggregate:
     """`aggregate`, with no slope at all where the multipliers prove a level set `empty`."""
+    radius = jnp.where(empty, jnp.inf, radius)
     bound = aggregate(domain, point, gradients, errors, multipliers, radius)
     if domain.explicit:
         # Entry by entry, so that a steep variable cannot hide the slope of a flat one.
@@ -36,7 +37,7 @@ def combine(
         noise = CANCELLATION * jnp.finfo(point.dtype).eps * (multipliers @ jnp.abs(normals))
         empty &= (jnp.abs(multipliers @ normals) <= noise).all()
         flat = bound.error
-    else:  # the solver has found the aggregate's lowest point in the shape
+    else:  # the normal is from the aggregate's lowest point in the shape, and leaves no real slope
         flat = bound.gap(unit_radius(point))
     return Aggregate(jnp.where(empty, flat, bound.error), jnp.where(empty, 0, bound.slope))
 
@@ -90,11 +91,18 @@ def convex_certificate(
 
 
 def local_certificate(
-    domain: Domain, bundle: Bundle, at: Cut, multipliers: Array, radius: Array
+    domain: Domain, bundle: Bundle, at: Cut, multipliers: Array, radius: Array, fall: Array
 ) -> Certificate:
-    """The certificate of a nonconvex function, over `radius` or as far as its points lie."""
+    """The certificate of a nonconvex function, over `radius` or as far as its points lie.
+
+    The multipliers may be those of a proximal subproblem that falls by about `fall` there.
+    """
     radius = jnp.maximum(radius, farthest(bundle, at, multipliers))
     gap = prove(domain, bundle, at, multipliers, radius).gap(radius)
+    if not domain.explicit:
+        # Their sum is the step that finds the set's normal, and theirs may lead far past the radius.
+        near = multipliers * (radius**2 / fall / multipliers[: bundle.size].sum())
+        gap = jnp.minimum(gap, prove(domain, bundle, at, near, radius).gap(radius))
     return statement(bundle, at, multipliers, radius, gap)
 
 

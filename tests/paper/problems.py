@@ -18,7 +18,7 @@ class Pieces(NamedTuple):
     slopes: np.ndarray
     offsets: np.ndarray
     centre: np.ndarray
-    wall: float = -np.inf  # the objective is NaN where `x[0]` is below this
+    hole: tuple[float, float] = (0.0, 0.0)  # the objective is NaN where `x[0]` is between these
 
     def values(self, x):
         y = x - self.centre
@@ -35,7 +35,7 @@ class Pieces(NamedTuple):
 def objective(x, pieces):
     """The value, and which piece gave it: averaged, that is the multipliers of the pieces."""
     values = pieces.values(x)
-    value = jnp.where(x[0] < pieces.wall, jnp.nan, values.max())
+    value = jnp.where((pieces.hole[0] < x[0]) & (x[0] < pieces.hole[1]), jnp.nan, values.max())
     return value, jax.nn.one_hot(values.argmax(), PIECES, dtype=x.dtype)
 
 

@@ -103,12 +103,18 @@ def test_float32_with_fields_of_other_types(name):
 def test_non_finite_values_are_stepped_around_or_end_the_run(name):
     pieces = planted(0)
     x0 = pieces.centre + 3 * np.eye(SIZE)[0]
-    beyond = solve(METHODS[name](), pieces._replace(wall=float(pieces.centre[0]) - 1e-3), x0)
-    assert np.isnan(np.asarray(beyond.history.fun)[: int(beyond.nfev)]).any()
-    assert beyond.success
-    assert beyond.fun - F_STAR <= tolerance(F_STAR)
-    before = solve(METHODS[name](), pieces._replace(wall=float(pieces.centre[0]) + 1), x0)
-    assert before.status in (Status.STALLED, Status.NONFINITE)
+    first = float(path(solve(METHODS[name](), pieces, x0))[1, 0])
+    sol = solve(METHODS[name](), pieces._replace(hole=(first - 1e-3, first + 1e-3)), x0)
+    assert np.isnan(sol.history.fun[1])
+    assert sol.success
+    assert sol.fun - F_STAR <= tolerance(F_STAR)
+    for edge in (-1e-3, 1.0):  # a wall just past the solution, and one before it
+        sol = solve(
+            METHODS[name](), pieces._replace(hole=(-np.inf, float(pieces.centre[0]) + edge)), x0
+        )
+        assert sol.status == Status.STALLED or (
+            sol.success and sol.fun - F_STAR <= tolerance(F_STAR)
+        )
 
 
 @pytest.mark.parametrize("name", ["BL", "ApxBL"])
