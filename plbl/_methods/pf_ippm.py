@@ -70,7 +70,8 @@ class PfIPPM(ProximalMethod):
         centre, rho = own.centre, reduction.modulus
         eps, enough = self._wanted(setting, state)
         local = jnp.finfo(rho.dtype).eps ** LOCAL_EXPONENT * unit_radius(centre.point)
-        local = jnp.maximum(eps, local)
+        if self.eps is not None:
+            local = jnp.maximum(eps, local)
         # A search that runs its full radius at this gap ends the run.
         final = own.strictness * jnp.minimum(enough / 2, eps * local / 4)
         least = level.least_gap(centre)

@@ -100,7 +100,7 @@ def local_certificate(
     radius = jnp.maximum(radius, farthest(bundle, at, multipliers))
     gap = prove(domain, bundle, at, multipliers, radius).gap(radius)
     if not domain.explicit:
-        # Their sum is the step that finds the set's normal, and theirs may lead far past the radius.
+        # Their sum is the step that finds the set's normal, and may lead far past the radius.
         near = multipliers * (radius**2 / fall / multipliers[: bundle.size].sum())
         gap = jnp.minimum(gap, prove(domain, bundle, at, near, radius).gap(radius))
     return statement(bundle, at, multipliers, radius, gap)
