@@ -36,7 +36,7 @@ def root(problem: Problem, found: Finding, shape: Curvature | None) -> tuple[Arr
 
 
 def least_value(problem: Problem, found: Finding, at: tuple[Array, Array], value: Array) -> Array:
-    """`value`, with the derivative of the minimum. Only its second derivative needs that of `at`."""
+    """`value`, with the derivative of the minimum. Only the second one needs that of `at`."""
     trusted = found.stationary
     value = doubt.gate(trusted, _least_value(doubt.gate(trusted, problem), found, at, value))
     return doubt.spoil(~trusted, doubt.source(problem), value)
@@ -80,7 +80,9 @@ def _root(problem: Problem, found: Finding, shape: Curvature) -> Array:
 
 def _root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     problem, found, shape = primals
-    at, fixed = _root(*primals), lax.stop_gradient(problem)
+    here, fixed = _root(*primals), lax.stop_gradient(problem)
+    # This NaN shows only once the rule is itself differentiated.
+    at = doubt.spoil(shape.conic, doubt.source(problem), here)
 
     def product(direction: Array) -> Array:
         result: Array = jax.jvp(partial(_residual, problem, found), (at,), (direction,))[1]
@@ -92,7 +94,7 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     with jax.default_matmul_precision("highest"):
         _, drift = push_forward(lambda moved: _residual(moved, found, at), problem, tangents[0])
         change = lax.custom_linear_solve(product, -drift, solve, symmetric=True)
-    return at, doubt.spoil(shape.conic, doubt.source(problem), change)
+    return here, change
 
 
 _root.defjvp(_root_jvp, symbolic_zeros=True)

@@ -28,8 +28,13 @@ DENSE_DIMENSION = 512
 # Those may take this many steps per variable, and stop at a relative residual of eps to this power.
 STEPS_PER_VARIABLE = 4
 RESIDUAL_EXPONENT = 0.6
+# A Newton step only has to gain a few digits.
+NEWTON_RESIDUAL = 3e-3
 # Curvature over the probes' radius may explain this share of a gradient's distance from the rest.
 EXPLAINED_SHARE = 0.25
+# A Newton step that is long for so little curvature marks a minimum like that of `x**4`, where the
+# curvature vanishes. Its square may be this share of the allowed distance, times the curvature.
+STEADINESS = 1e-2
 # A gradient that turns by this much over the probes' radius is on a cone, as around a norm of zero.
 CONIC_TURN = 1e-2
 
@@ -47,11 +52,27 @@ def examine(problem: Problem, found: Finding, moving: tuple[bool, ...]) -> Curva
     return result
 
 
-def newton_step(problem: Problem, found: Finding, root: Array | None = None) -> Array:
-    """The scaled move to the minimiser on the kink, with its level."""
-    factors, hessian = found.kink.factors, partial(_hessian, problem, found)
-    along = _invert(hessian, factors.basis, root, found.kink.residual)
-    return along + landing(factors, found.kink.errors)
+def newton_step(problem: Problem, found: Finding) -> Array:
+    """The scaled move from the centre to the minimiser on the kink.
+
+    Each piece is expanded to second order about its own point, so the step lands on a curved kink.
+    """
+    kink, hessian = found.kink, partial(_hessian, problem, found)
+
+    def carry_back(slot: Array, residual: Array) -> Array:
+        bend = _bend(problem, found, slot, _offset(found, slot))
+        return residual + take(kink.weights, slot) * bend
+
+    def correct(slot: Array, errors: Array) -> Array:
+        span = move - _offset(found, slot)
+        return assign(
+            errors, slot, take(errors, slot) + span @ _bend(problem, found, slot, span) / 2
+        )
+
+    residual = _fold(_curved(found), carry_back, kink.residual)
+    along = _invert(hessian, kink.factors.basis, None, residual, NEWTON_RESIDUAL)
+    move = along + landing(kink.factors, kink.errors)
+    return (along + landing(kink.factors, _fold(_curved(found), correct, kink.errors)))[:-1]
 
 
 def solve(
@@ -77,12 +98,14 @@ def _examine(
     else:
         root, trial = None, _along(basis, generic(kink.residual, 21))
         softness = jnp.abs(_invert(hessian, basis, None, trial)).max()
-    newton = newton_step(problem, found, root)
-    explained, turn = _bending(problem, found)
+    newton = _invert(hessian, basis, root, kink.residual) + landing(kink.factors, kink.errors)
+    explained = _turn(problem, found, partial(_offset, found))
+    turn = _turn(problem, found, lambda _: found.radius * generic(newton, 22))
     regular = (
         found.sharp
         & (softness * limits.flat <= 1)
         & (jnp.abs(newton).max() <= limits.distance)
+        & (softness * (newton @ newton) <= STEADINESS * limits.distance)
         & (explained <= EXPLAINED_SHARE)
         & _witnesses_follow(problem, found, moving)
     )
@@ -103,31 +126,30 @@ def _hessian(problem: Problem, found: Finding, move: Array) -> Array:
     def add(slot: Array, total: Array) -> Array:
         return total + take(kink.weights, slot) * _bend(problem, found, slot, move)
 
-    curved = kink.factors.member & (kink.pieces.source < 0) & found.sharp
-    return _fold(curved, add, jnp.zeros_like(move))
+    return _fold(_curved(found) & (move != 0).any(), add, jnp.zeros_like(move))
 
 
-def _bending(problem: Problem, found: Finding) -> tuple[Array, Array]:
-    """How much of the differences between gradients is mere curvature, and how far they turn."""
-    kink, lengths = found.kink, found.scales.lengths
+def _curved(found: Finding) -> Array:
+    """The active pieces that may have a Hessian, which rows do not."""
+    return found.kink.factors.member & (found.kink.pieces.source < 0) & found.sharp
 
-    def measure(slot: Array, worst: tuple[Array, Array]) -> tuple[Array, Array]:
-        piece = kink.pieces.at(slot)
-        point = piece.point
-        if problem.has_shape:
-            point = jnp.where(piece.source == pieces.SHAPE, piece.outside, point)
-        offset = jnp.pad((point - found.centre) / lengths, (0, 1))
-        moves = offset, found.radius * generic(offset, 22)
-        outward, sideways = lax.map(partial(_bend, problem, found, slot), jnp.stack(moves))
-        isolation = 1 / jnp.linalg.norm(take(kink.factors.inverse, slot, axis=1))
-        return (
-            jnp.maximum(worst[0], jnp.linalg.norm(outward) / isolation),
-            jnp.maximum(worst[1], jnp.linalg.norm(sideways) / isolation),
-        )
 
-    zero = jnp.zeros_like(found.radius)
-    curved = kink.factors.member & (kink.pieces.source < 0) & found.sharp
-    return _fold(curved, measure, (zero, zero))
+def _offset(found: Finding, slot: Array) -> Array:
+    """The scaled move from the centre to where a piece was found."""
+    piece = found.kink.pieces.at(slot)
+    point = piece.point if piece.outside is None else piece.outside
+    return jnp.pad((point - found.centre) / found.scales.lengths, (0, 1))
+
+
+def _turn(problem: Problem, found: Finding, move: Callable[[Array], Array]) -> Array:
+    """The most that a gradient changes over its `move`, against its distance from the others."""
+
+    def measure(slot: Array, worst: Array) -> Array:
+        closeness = jnp.linalg.norm(take(found.kink.factors.inverse, slot, axis=1))
+        change = jnp.linalg.norm(_bend(problem, found, slot, move(slot)))
+        return jnp.maximum(worst, change * closeness)
+
+    return _fold(_curved(found), measure, jnp.zeros_like(found.radius))
 
 
 def _witnesses_follow(problem: Problem, found: Finding, moving: tuple[bool, ...]) -> Array:
@@ -194,13 +216,18 @@ def _inverse_root(
 
 
 def _invert(
-    hessian: Callable[[Array], Array], basis: Array, root: Array | None, force: Array
+    hessian: Callable[[Array], Array],
+    basis: Array,
+    root: Array | None,
+    force: Array,
+    tolerance: float | None = None,
 ) -> Array:
     """The move along the kink that answers `force` there; NaN if there is none."""
     if root is not None:
         return (root @ force) @ root
-    tolerance = float(jnp.finfo(force.dtype).eps) ** RESIDUAL_EXPONENT
-    goal = jnp.square(tolerance * jnp.linalg.norm(force))
+    tolerance = tolerance or float(jnp.finfo(force.dtype).eps) ** RESIDUAL_EXPONENT
+    # What is left of a force across the kink is rounding, and needs no answer.
+    noise = jnp.square(16 * jnp.finfo(force.dtype).eps * jnp.linalg.norm(force))
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         move, residual, direction, square, count = carry
@@ -213,6 +240,7 @@ def _invert(
         return move + length * carry[2], residual, direction, following, count + 1
 
     force = _along(basis, force)
+    goal = tolerance**2 * (force @ force) + noise
     most = STEPS_PER_VARIABLE * force.size
     move, _, _, square, _ = lax.while_loop(
         lambda carry: (carry[3] > goal) & (carry[4] < most),

@@ -25,9 +25,8 @@ def afresh(method: Method, setting: Setting, objective: Objective, answer: Cut) 
 
 def polish(objective: Objective, method: Method, setting: Setting, run: Run, budget: Array) -> Run:
     """Go on to the tolerance of `setting`. Any ending will do, since the probes judge the point."""
-    enough = run.started & (run.method_state.gap <= setting.atol)
     state = lax.cond(
-        run.started & ~enough,
+        run.started,
         lambda state: method._resume(setting, state),
         lambda state: state,
         run.method_state,
@@ -46,8 +45,13 @@ def polish(objective: Objective, method: Method, setting: Setting, run: Run, bud
         cut = Cut(run.point, *objective(run.point))
         return advance(method, setting, run, cut, no_target), left - 1
 
+    def unfinished(carry: tuple[Run, Array]) -> Array:
+        # The method itself would go on to widen its certificate, which does not move the point.
+        run, left = carry
+        return (run.status == RUNNING) & (left > 0) & ~(run.method_state.gap <= setting.atol)
+
     return lax.while_loop(
-        lambda carry: (carry[0].status == RUNNING) & (carry[1] > 0),
+        unfinished,
         iterate,
-        (replace(run, point=next_point(setting, run)), jnp.where(enough, 0, budget)),
+        (replace(run, point=next_point(setting, run)), budget),
     )[0]

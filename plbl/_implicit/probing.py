@@ -114,7 +114,9 @@ def find(
     radius: Array,
     tilt: Array,
     jump: Array,
+    rough: Array,
 ) -> Kink:
+    """The kink within `radius` of `centre`. A `rough` search skips the checks, and is not sharp."""
     x, size = centre.point, slots(centre.point.size)
     balance = jnp.pad(jnp.ones(1, x.dtype), (x.size, 0))
     slope = jnp.pad(generic(x, 11) * x.size**-0.5, (0, 1))
@@ -148,12 +150,12 @@ def find(
             return replace(search, factors=qr.add(search.factors, slot, parts))
 
         search = when(enters, add, when(enters | (witnessing & finite), store, search))
-        turning = ~enters & (search.stage == _TILTED)
+        turning = ~enters & (search.stage == _TILTED) & ~rough
         search = replace(
             search,
             target=jnp.where(turning, balance - tilt * slope, search.target),
             first_rank=jnp.where(turning, _rank(search), search.first_rank),
-            stage=jnp.where(enters, search.stage, search.stage + 1),
+            stage=jnp.where(enters, search.stage, jnp.where(rough, _DONE, search.stage + 1)),
             count=search.count + 1,
         )
         return when(enters | turning, _rebalance, search)

@@ -107,7 +107,16 @@ def _locate(
 
     def again(tried: _Attempts) -> _Attempts:
         index, steps = tried.index, tried.steps
-        gap, radius, tilt, jump = take(table, index)
+        gap, *reach = take(table, index)
+        rough = jnp.array(False)
+        if limits.scout is not None:
+            exact = tried.run.method_state.gap <= limits.scout.gap * scales.height
+            rough = (gap == jnp.inf) & (steps == 0) & ~exact
+            reach = [
+                jnp.where(rough, a, b)
+                for a, b in zip(astuple(limits.scout)[1:], reach, strict=True)
+            ]
+        radius, tilt, jump = reach
         tight = replace(setting, rtol=jnp.zeros_like(gap), atol=gap * scales.height)
         tighter = (index == 0) | (gap < take(table, jnp.maximum(index - 1, 0))[0])
         calls = jnp.where(tighter & (steps == 0), budget, 0)
@@ -115,7 +124,7 @@ def _locate(
         centre = run.best
         if curved:
             centre = when(steps > 0, partial(_newton, problem, tried.latest), centre)
-        kink = probing.find(problem, nudge, scales, centre, radius, tilt, jump)
+        kink = probing.find(problem, nudge, scales, centre, radius, tilt, jump, rough)
 
         residual = jnp.linalg.norm(kink.residual)
         stayed = answer.value - run.best.value <= escape
@@ -126,7 +135,8 @@ def _locate(
         flaw = jnp.where(sharp & settled, 0, jnp.where(stationary, 1 + residual + radius, jnp.inf))
         best = select(flaw < tried.flaw, replace(latest, sharp=sharp & settled), tried.best)
 
-        stepping = curved & sharp & (steps < NEWTON_STEPS)
+        promising = sharp | (rough & (residual <= jump))
+        stepping = curved & promising & (steps < NEWTON_STEPS)
         index = jnp.where(stepping, index, index + 1)
         balanced = best.stationary & (jnp.linalg.norm(best.kink.residual) <= limits.settled)
         done = best.sharp | (balanced & (index >= limits.sharp_attempts))
@@ -143,7 +153,7 @@ def _locate(
 
 def _newton(problem: Problem, found: Finding, centre: Cut) -> Cut:
     """`centre` at the end of a Newton step. Its old value will do, as a level to measure from."""
-    move = curvature.newton_step(problem, found)[:-1]
+    move = curvature.newton_step(problem, replace(found, sharp=jnp.array(True)))
     short = jnp.abs(move).max() <= LONGEST_STEP
     move = jnp.where(short, found.scales.lengths * move, 0)
     return replace(centre, point=towards(problem.domain, found.centre, move))

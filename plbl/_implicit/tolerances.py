@@ -1,6 +1,7 @@
 """Every threshold of the rule. All are in the units of `scales`, where the problem has size one."""
 
 from dataclasses import dataclass
+from math import inf
 
 from jax import Array
 
@@ -28,8 +29,11 @@ class Tolerances:
     """The thresholds of one precision.
 
     Attributes:
-        attempts: In order. The second avoids a nearby kink; the later ones reach a point that
-            could not be polished, as on an eigenvalue objective.
+        attempts: In order. A smaller radius avoids a nearby kink, and a larger one reaches a point
+            that could not be polished, as on an eigenvalue objective.
+        scout: What an attempt with no polish starts with, unless the solve has reached its gap: a
+            rough look from afar, for a Newton step to land on the kink. That costs a fraction of a
+            polish. None where the precision leaves no room between the two radii.
         sharp_attempts: How many of those have a radius small enough for the derivative of `x`.
         settled: A weighted gradient this short needs no Newton step, and ends the search.
         stationary: One longer than this leaves even the value without a derivative.
@@ -39,6 +43,7 @@ class Tolerances:
     """
 
     attempts: tuple[Attempt, ...]
+    scout: Attempt | None
     sharp_attempts: int
     settled: float
     stationary: float
@@ -49,13 +54,15 @@ class Tolerances:
 
 _DOUBLE = Tolerances(
     attempts=(
+        Attempt(gap=inf, radius=1e-8, tilt=2e-6, jump=1e-5),
         Attempt(gap=1e-12, radius=1e-8, tilt=2e-6, jump=1e-5),
         Attempt(gap=1e-14, radius=2e-10, tilt=1e-7, jump=1e-6),
         Attempt(gap=1e-14, radius=3e-7, tilt=1e-6, jump=1e-4),
         Attempt(gap=1e-14, radius=1e-5, tilt=1e-6, jump=1e-4),
         Attempt(gap=1e-14, radius=3e-4, tilt=1e-6, jump=1e-4),
     ),
-    sharp_attempts=3,
+    scout=Attempt(gap=1e-10, radius=5e-6, tilt=2e-6, jump=5e-4),
+    sharp_attempts=4,
     settled=3e-6,
     stationary=1e-3,
     distance=1e-4,
@@ -69,6 +76,7 @@ _SINGLE = Tolerances(
         Attempt(gap=2e-7, radius=1e-4, tilt=1e-3, jump=1e-2),
         Attempt(gap=2e-7, radius=2e-3, tilt=1e-3, jump=1e-2),
     ),
+    scout=None,
     sharp_attempts=3,
     settled=1e-4,
     stationary=1e-2,
