@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from plbl._state import assign, pytree
+from plbl._state import assign, pytree, row_sums
 
 # A value, and a product with a gradient, are taken to be right to this many roundings.
 ROUNDINGS = 2
@@ -21,6 +21,15 @@ class Cut:
     value: Array
     gradient: Array
     aux: Any
+
+
+@pytree
+class View:
+    """The cuts as seen from a point with a known value."""
+
+    errors: Array  # how far each lies below the value there; infinite in empty slots
+    rounding: Array  # the uncertainty of that: a far cut with a huge value says little here
+    squared_distances: Array
 
 
 @pytree
@@ -51,16 +60,24 @@ class Bundle:
         cuts = jax.tree.map(lambda leaf, new: assign(leaf, slot, new), self.cuts, cut)
         return Bundle(cuts, assign(self.stamps, slot, stamp), assign(self.merged, slot, merged))
 
+    def seen_from(self, point: Array, value: Array) -> "View":
+        gradients, offsets = self.cuts.gradient, point[None, :] - self.cuts.point
+        spans = jnp.abs(point)[None, :] + jnp.abs(offsets)
+        rises, sizes, squared = row_sums(
+            gradients * offsets, jnp.abs(gradients) * spans, offsets**2
+        )
+        sizes += jnp.abs(self.cuts.value) + jnp.abs(value)
+        return View(
+            errors=jnp.where(self.filled, (value - self.cuts.value) - rises, jnp.inf),
+            rounding=ROUNDINGS * jnp.finfo(point.dtype).eps * sizes,
+            squared_distances=squared,
+        )
+
     def errors(self, point: Array, value: Array) -> Array:
-        """How far each cut lies below `value` at `point`; infinite in empty slots."""
-        rise = jnp.sum(self.cuts.gradient * (point[None, :] - self.cuts.point), axis=1)
-        return jnp.where(self.filled, (value - self.cuts.value) - rise, jnp.inf)
+        return self.seen_from(point, value).errors
 
     def rounding(self, point: Array, value: Array) -> Array:
-        """The uncertainty of `errors`. A far cut with a huge value says little near `point`."""
-        span = jnp.abs(point)[None, :] + jnp.abs(point[None, :] - self.cuts.point)
-        size = jnp.sum(jnp.abs(self.cuts.gradient) * span, axis=1) + jnp.abs(self.cuts.value)
-        return ROUNDINGS * jnp.finfo(point.dtype).eps * (size + jnp.abs(value))
+        return self.seen_from(point, value).rounding
 
     def touch(self, active: Array, stamp: Array) -> "Bundle":
         return replace(self, stamps=jnp.where(active & self.filled, stamp, self.stamps))

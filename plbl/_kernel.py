@@ -17,6 +17,8 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
 
+from plbl._state import take
+
 CHECKED_RELEASES = (0, 10), (0, 13)
 # XLA hands a reduction of this many elements to a library.
 LIBRARY_REDUCTION = 4096
@@ -32,7 +34,16 @@ _SAFE = frozenset(
     tanh transpose unstack while xor""".split()  # noqa: SIM905
 )
 _REDUCTIONS = frozenset(
-    {"argmax", "argmin", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"}
+    {
+        "argmax",
+        "argmin",
+        "reduce",
+        "reduce_and",
+        "reduce_max",
+        "reduce_min",
+        "reduce_or",
+        "reduce_sum",
+    }
 )
 _DTYPES = frozenset({"bool", "int32", "int64", "uint32", "float32", "float64"})
 
@@ -60,10 +71,16 @@ def single_kernel(function: Callable[..., Sequence[Array]], *operands: Array) ->
 
 
 def matmul(left: Array, right: Array) -> Array:
-    """`left @ right`; row by row if it is small, so that it can be part of a single kernel."""
-    if 0 < left.size < LIBRARY_REDUCTION and right.size < LIBRARY_REDUCTION:
-        return lax.map(lambda row: row @ right, left)
-    return left @ right if left.size else left
+    """`left @ right` for a square `right`; if small, in a form that a single kernel can hold."""
+    if left.size >= LIBRARY_REDUCTION or right.size >= LIBRARY_REDUCTION:
+        return left @ right
+
+    def add_outer(index: Array, total: Array) -> Array:
+        return total + jnp.outer(take(right, index), take(left, index, axis=1))
+
+    # Built transposed, so that the inner loop runs along the longer axis.
+    start = jnp.zeros_like(left.T)
+    return lax.fori_loop(0, len(right), add_outer, start).T if left.size else left
 
 
 def fits(jaxpr: Jaxpr) -> bool:

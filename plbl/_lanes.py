@@ -85,13 +85,18 @@ def _execute(
 
 def _in_turn(function: Flat, batch: _Batch) -> Flat:
     def mapped(*operands: Array) -> Sequence[Array]:
+        shapes: list[tuple[int, ...]] = []
+
         def lane(own: list[Array | None]) -> Sequence[Array]:
-            return function(*(a if b is None else b for a, b in zip(operands, own, strict=True)))
+            results = function(*(a if b is None else b for a, b in zip(operands, own, strict=True)))
+            shapes[:] = [result.shape for result in results]
+            return [result.ravel() for result in results]  # a row is copied with far less code
 
         own = [
             operand if has else None for operand, has in zip(operands, batch.mapped, strict=True)
         ]
-        return lax.map(lane, own)
+        rows = zip(lax.map(lane, own), shapes, strict=True)
+        return [row.reshape(batch.size, *shape) for row, shape in rows]
 
     return mapped
 

@@ -60,6 +60,7 @@ class _Problem:
 class _Pivoting:
     factors: qr.Factors
     multipliers: Array
+    waiting: Array  # members of a stale working set that are yet to be factorised again
     point: Array
     ray: Array
     singular: Array  # the entering constraint depends on the members, by `ray`
@@ -99,18 +100,19 @@ def solve(
         finite_offsets=jnp.where(offsets < jnp.inf, offsets, 0),
         height=height,
     )
-    stale = warm.stale | (warm.factors.member & (offsets == jnp.inf)).any()
-    factors = when(stale, lambda factors: _refactorise(problem, factors), warm.factors)
+    usable = offsets < jnp.inf
+    stale = warm.stale | (warm.factors.member & ~usable).any()
     entering = jnp.asarray(entering, jnp.int32)
-    usable = (entering >= 0) & ~take(factors.member, entering) & (take(offsets, entering) < jnp.inf)
+    guessed = (entering >= 0) & ~take(warm.factors.member, entering) & take(usable, entering)
     start = _Pivoting(
-        factors=factors,
-        multipliers=jnp.where(factors.member, warm.multipliers, 0),
+        factors=when(stale, qr.cleared, warm.factors),
+        multipliers=jnp.where(warm.factors.member & usable, warm.multipliers, 0),
+        waiting=stale & warm.factors.member & usable,
         point=jnp.zeros_like(normals[0]),
         ray=jnp.zeros_like(offsets),
         singular=jnp.array(False),
-        entering=jnp.where(usable, entering, -1),
-        barred=jnp.zeros_like(factors.member),
+        entering=jnp.where(guessed, entering, -1),
+        barred=jnp.zeros_like(usable),
         pivots=jnp.int32(0),
         outcome=jnp.int32(_RUNNING),
     )
@@ -125,7 +127,7 @@ def solve(
 
 def _pivot(problem: _Problem, state: _Pivoting) -> _Pivoting:
     """Add a constraint, move towards the working set's minimiser, and drop what blocks the way."""
-    state = when(state.entering >= 0, lambda state: _enter(problem, state), state)
+    state = _enter(problem, state)
     state = when(state.singular, lambda state: _follow_ray(problem, state), state)
     factors, ray, singular = state.factors, state.ray, state.singular
     coordinates, shift = factors.inverse @ problem.finite_offsets, jnp.zeros((), ray.dtype)
@@ -149,19 +151,30 @@ def _pivot(problem: _Problem, state: _Pivoting) -> _Pivoting:
 
 
 def _enter(problem: _Problem, state: _Pivoting) -> _Pivoting:
-    factors, coefficients, dependent = _try_adding(problem, state.factors, state.entering)
-    return replace(state, factors=factors, ray=-coefficients, singular=dependent)
+    """Add the waiting constraints, and then the entering one. Dependent ones stay out."""
 
+    def add(carry: tuple[_Pivoting, Array, Array]) -> tuple[_Pivoting, Array, Array]:
+        state, index, restoring = carry
+        parts = qr.split(state.factors, take(problem.normals, index))
+        mass = take(problem.lengths, index) + jnp.abs(parts.coefficients) @ problem.lengths
+        independent = jnp.linalg.norm(parts.remainder) > problem.eps * mass
+        multiplier = jnp.where(restoring & ~independent, 0, take(state.multipliers, index))
+        state = replace(
+            state,
+            factors=when(independent, lambda factors: qr.add(factors, index, parts), state.factors),
+            multipliers=assign(state.multipliers, index, multiplier),
+            waiting=assign(state.waiting, index, False),
+            ray=-parts.coefficients,
+            singular=~independent & ~restoring,
+        )
+        return next_in_line(state, jnp.where(restoring, state.entering, -1))
 
-def _try_adding(
-    problem: _Problem, factors: qr.Factors, index: Array
-) -> tuple[qr.Factors, Array, Array]:
-    """Add a constraint unless its normal is a combination of the members'; also return that."""
-    parts = qr.split(factors, take(problem.normals, index))
-    mass = take(problem.lengths, index) + jnp.abs(parts.coefficients) @ problem.lengths
-    independent = jnp.linalg.norm(parts.remainder) > problem.eps * mass
-    factors = when(independent, lambda factors: qr.add(factors, index, parts), factors)
-    return factors, parts.coefficients, ~independent
+    def next_in_line(state: _Pivoting, last: Array) -> tuple[_Pivoting, Array, Array]:
+        index = first(state.waiting)
+        restoring = take(state.waiting, index)
+        return state, jnp.where(restoring, index, last), restoring
+
+    return lax.while_loop(lambda carry: carry[1] >= 0, add, next_in_line(state, state.entering))[0]
 
 
 def _follow_ray(problem: _Problem, state: _Pivoting) -> _Pivoting:
@@ -225,18 +238,6 @@ def _check(problem: _Problem, state: _Pivoting, coordinates: Array, shift: Array
         entering=jnp.where(done, -1, worst),
         outcome=jnp.where(done, _SOLVED, state.outcome),
     )
-
-
-def _refactorise(problem: _Problem, factors: qr.Factors) -> qr.Factors:
-    """Factorise the working set afresh, leaving out members that have become dependent."""
-
-    def restore(carry: tuple[qr.Factors, Array]) -> tuple[qr.Factors, Array]:
-        factors, waiting = carry
-        index = first(waiting)
-        return _try_adding(problem, factors, index)[0], assign(waiting, index, False)
-
-    start = qr.cleared(factors), factors.member & (problem.offsets < jnp.inf)
-    return lax.while_loop(lambda carry: carry[1].any(), restore, start)[0]
 
 
 def _finish(problem: _Problem, state: _Pivoting) -> Result:

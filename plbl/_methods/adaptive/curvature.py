@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from plbl._bundle import Bundle, Cut
-from plbl._state import assign, first, pytree, take
+from plbl._state import assign, first, pytree, row_sums, take
 
 # A cut is bent only if the secant that bounds its curvature is this close to that of a sphere.
 ROUNDNESS = 0.3
@@ -59,21 +59,21 @@ def compare(old: Curvature, bundle: Bundle, cut: Cut, moved: Array, allowance: A
     """Compare `cut` with each stored cut. Errors above `-allowance` count as the oracle's noise."""
     stored, eps = bundle.cuts, jnp.finfo(cut.value.dtype).eps
     steps, changes = cut.point[None, :] - stored.point, cut.gradient[None, :] - stored.gradient
-    squared, along, changed = (
-        jnp.sum(a * b, axis=1) for a, b in ((steps, steps), (steps, changes), (changes, changes))
-    )
     slopes = jnp.abs(cut.gradient)[None, :] + jnp.abs(stored.gradient)
-    sizes = jnp.sum(slopes * (jnp.abs(cut.point)[None, :] + jnp.abs(stored.point)), axis=1)
+    spans = jnp.abs(cut.point)[None, :] + jnp.abs(stored.point)
+    squared, along, changed, rises, sizes = row_sums(
+        steps * steps, steps * changes, changes * changes, stored.gradient * steps, slopes * spans
+    )
     noise = NOISE_ROUNDINGS * eps * (sizes + jnp.abs(cut.value) + jnp.abs(stored.value))
     # Their errors at the new point, and its errors at theirs.
-    theirs = cut.value - stored.value - jnp.sum(stored.gradient * steps, axis=1)
+    theirs = cut.value - stored.value - rises
     ours = along - theirs
     comparable = bundle.filled & (squared > 0)
 
     def bound(errors: Array) -> Array:
         return jnp.where(comparable, 2 * (errors + noise) / squared, jnp.inf)
 
-    def bend(bound: Array) -> Array:
+    def bend(bound: Array, squared: Array, along: Array, changed: Array) -> Array:
         miss = (changed - 2 * bound * along + bound**2 * squared) / (ROUNDNESS**2 * changed)
         return jnp.where((bound > 0) & (miss < 1), bound * jnp.minimum(1 - miss, 1), 0)
 
@@ -87,11 +87,10 @@ def compare(old: Curvature, bundle: Bundle, cut: Cut, moved: Array, allowance: A
     )
     learned = Curvature(
         bounds=jnp.where(tighter, their_bounds, old.bounds),
-        bends=jnp.where(tighter, bend(their_bounds), old.bends),
+        bends=jnp.where(tighter, bend(their_bounds, squared, along, changed), old.bends),
         concavity=jnp.maximum(jnp.where(moved, FORGETTING, 1) * old.concavity, concavity),
         nonconvex=old.nonconvex | (concavity > 0),
         flat=old.flat | same_slope.any(),
     )
-    return Lesson(
-        learned, take(our_bounds, tightest), take(bend(our_bounds), tightest), concavity > 0
-    )
+    own = [take(column, tightest) for column in (our_bounds, squared, along, changed)]
+    return Lesson(learned, own[0], bend(*own), concavity > 0)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from plbl._bundle import Cut
-from plbl._methods import proof
 from plbl._methods.adaptive import curvature, metric, stopping
 from plbl._methods.adaptive.proposal import propose
 from plbl._methods.adaptive.state import AdaptiveState, blank_state
@@ -16,7 +15,7 @@ from plbl._methods.base import Method, News, Report, Setting
 from plbl._state import pytree, select, static, when
 from plbl._status import RUNNING, Status
 
-# The centre moves when the value falls by this share of what the model predicted.
+# A step is serious when the value falls by this share of what the model predicted.
 SERIOUS = 0.05
 # Then the step size grows to this multiple of the best one along a parabola, within these factors.
 GROWTH, LEAST_GROWTH, MOST_GROWTH = 1.2, 1.1, 10.0
@@ -67,23 +66,25 @@ class AdaptiveLevel(Method):
     def _tell(self, setting: Setting, state: AdaptiveState, news: News) -> AdaptiveState:
         cut, tolerance = (
             news.cut,
-            stopping.working_tolerance(setting, news.best, state.curvature.nonconvex),
+            stopping.working_tolerance(
+                setting, select(news.first, news.cut, state.centre), state.curvature.nonconvex
+            ),
         )
         ratio = (state.centre.value - cut.value) / (news.fraction * state.proposal.predicted)
-        serious = news.first | (ratio > SERIOUS)
+        serious, lower = news.first | (ratio > SERIOUS), news.first | (ratio > 0)
         lesson = curvature.compare(
             state.curvature, state.bundle, cut, serious, ALLOWANCE * tolerance
         )
         state = replace(state, curvature=lesson.curvature)
         state = _adapt(state, news, ratio, serious, tolerance)
-        state, slot = store(state, cut, lesson)
+        state, slot = store(setting.domain, state, cut, lesson)
         state = replace(
             state,
-            centre=select(serious, cut, state.centre),
-            centre_slot=jnp.where(serious, slot, state.centre_slot),
+            centre=select(lower, cut, state.centre),
+            centre_slot=jnp.where(lower, slot, state.centre_slot),
             calls=state.calls + 1,
         )
-        state = propose(setting, state, news.best, slot)
+        state = propose(setting, state, slot)
         if self.convex:
             status = jnp.where(lesson.violated, Status.ASSUMPTION_VIOLATED.value, state.status)
             state = replace(state, status=status)
@@ -98,13 +99,8 @@ class AdaptiveLevel(Method):
 
     def _report(self, setting: Setting, state: AdaptiveState, best: Cut) -> Report:
         multipliers, nonconvex = state.proposal.multipliers, state.curvature.nonconvex
-        evidence = setting.domain, state.bundle, best, multipliers
-        certificate = select(
-            nonconvex,
-            proof.local_certificate(*evidence, stopping.local_radius(best.point)),
-            proof.convex_certificate(*evidence, jnp.array(False), setting.tolerance(best.value)),
-        )
-        return Report(best, certificate, state.bundle, multipliers, AdaptiveInfo(nonconvex))
+        certificate = stopping.final_certificate(setting, state, best)
+        return Report(state.centre, certificate, state.bundle, multipliers, AdaptiveInfo(nonconvex))
 
 
 def _adapt(
@@ -113,7 +109,7 @@ def _adapt(
     """Adjust the step size and the metric, or while probing the reach, to how the step fared."""
     cut, centre, step, probing = news.cut, state.centre, state.proposal, state.probing
     move, predicted = cut.point - centre.point, news.fraction * step.predicted
-    slope, change = cut.gradient @ move, cut.gradient - centre.gradient
+    slope = cut.gradient @ move
     error = jnp.abs(centre.value - cut.value + slope)
     shifted = jnp.maximum(error, state.curvature.shift(state.step_size) * (move @ move) / 2)
     growth = jnp.clip(GROWTH / (2 * jnp.maximum(1 - ratio, 0)), LEAST_GROWTH, MOST_GROWTH)
@@ -140,17 +136,24 @@ def _adapt(
             probing, active=probing.active & ~fell, reach=reach, calls=probing.calls + 1
         ),
     )
-    if state.metric is None:
-        return state
+    return state if state.metric is None else _learn_metric(state, news, probing.active)
+
+
+def _learn_metric(state: AdaptiveState, news: News, frozen: Array) -> AdaptiveState:
+    step, centre, cut = state.proposal, state.centre, news.cut
+    move, change = cut.point - centre.point, cut.gradient - centre.gradient
 
     def learn(state: AdaptiveState) -> AdaptiveState:
         assert state.metric is not None
-        factor, scale = metric.update(
-            state.metric, news.fraction * step.scaled, change, step.step_size, state.calls
+        scaled = news.fraction * step.scaled
+        factor, scale = metric.update(state.metric, scaled, change, step.step_size, state.calls)
+        warm = replace(state.proposal.warm, stale=jnp.array(True))
+        proposal = replace(state.proposal, warm=warm)
+        step_size, learned = scale * state.step_size, jnp.array(True)
+        return replace(
+            state, metric=factor, learned=learned, step_size=step_size, proposal=proposal
         )
-        proposal = replace(state.proposal, warm=replace(state.proposal.warm, stale=jnp.array(True)))
-        return replace(state, metric=factor, step_size=scale * state.step_size, proposal=proposal)
 
     size = (jnp.abs(cut.gradient) + jnp.abs(centre.gradient)) @ jnp.abs(move)
     curved = change @ move > curvature.NOISE_ROUNDINGS * jnp.finfo(size.dtype).eps * size
-    return when(curved & ~probing.active & (state.calls > metric.EUCLIDEAN_CALLS), learn, state)
+    return when(curved & ~frozen & (state.calls > metric.EUCLIDEAN_CALLS), learn, state)

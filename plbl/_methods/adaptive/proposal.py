@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from plbl import _feasible
-from plbl._bundle import Cut
+from plbl._bundle import View
 from plbl._kernel import matmul
 from plbl._methods.adaptive import metric, stopping
-from plbl._methods.adaptive.state import AdaptiveState, Probing, Proposal
+from plbl._methods.adaptive.state import AdaptiveState, Probing, Proposal, Verdict
 from plbl._methods.base import Setting
 from plbl._state import only, pytree, select, take, when
 
@@ -28,10 +28,9 @@ LIFT_DRIFT = 100.0
 class _Model:
     """The cuts about the centre, in the metric's coordinates."""
 
+    view: View
     gradients: Array
-    errors: Array
     offsets: Array  # from the centre to the cuts' points, in the original coordinates
-    spreads: Array  # half their squared lengths
     remote: Array  # too far away, or too far above the centre, for a local certificate
     metric: _feasible.Metric | None
 
@@ -43,56 +42,15 @@ class _Attempt:
     probing: Probing
     guess: Array  # where the bent cuts are linearised
     relinearised: Array
-    verdict: stopping.Verdict
+    verdict: Verdict
     solves: Array
     ready: Array
     stuck: Array
 
 
-@pytree
-class _Search:
-    state: AdaptiveState
-    verdict: stopping.Verdict
-    stuck: Array
-    retry: Array
-
-
-def propose(setting: Setting, state: AdaptiveState, best: Cut, newest: Array) -> AdaptiveState:
-    """Choose the next trial, or an ending."""
-    tolerance = stopping.working_tolerance(setting, best, state.curvature.nonconvex)
-
-    def search(search: _Search) -> _Search:
-        state, last = _raise_until_worthwhile(setting, search.state, best, newest, tolerance)
-        if state.metric is None:
-            return _Search(state, last.verdict, last.stuck, jnp.array(False))
-        # Weights found in a flat metric cancel the true gradients only to eps times its condition.
-        euclidean = jnp.eye(state.trial.size, dtype=state.metric.dtype)
-        retry = last.stuck & ~last.verdict.proved & ((state.metric != euclidean).any(axis=1)).any()
-        return _Search(when(retry, _forget_metric, state), last.verdict, last.stuck, retry)
-
-    no = jnp.array(False)
-    start = _Search(state, stopping.Verdict(state.gap, no, no), no, ~no)
-    found = lax.while_loop(lambda search: search.retry, search, start)
-    return stopping.conclude(found.state, found.verdict, found.stuck, best, tolerance)
-
-
-def _forget_metric(state: AdaptiveState) -> AdaptiveState:
-    assert state.metric is not None
-    stretch = jnp.linalg.norm(state.proposal.move) / jnp.linalg.norm(state.proposal.scaled)
-    stretch = jnp.where(stretch > 0, stretch, 1)
-    return replace(
-        state,
-        metric=jnp.eye(state.trial.size, dtype=state.metric.dtype),
-        step_size=state.step_size * stretch**2,
-        proposal=replace(state.proposal, warm=replace(state.proposal.warm, stale=jnp.array(True))),
-        probing=replace(state.probing, reach=state.probing.reach * stretch),
-    )
-
-
-def _raise_until_worthwhile(
-    setting: Setting, state: AdaptiveState, best: Cut, newest: Array, tolerance: Array
-) -> tuple[AdaptiveState, _Attempt]:
+def propose(setting: Setting, state: AdaptiveState, newest: Array) -> AdaptiveState:
     """Solve for a step, raising the step size until it is worth a call or the run is done."""
+    tolerance = stopping.working_tolerance(setting, state.centre, state.curvature.nonconvex)
     model = _model(setting, state, tolerance)
     bendable = (
         jnp.array(True) if state.metric is None else state.calls <= metric.EUCLIDEAN_CALLS + 1
@@ -102,7 +60,11 @@ def _raise_until_worthwhile(
         bends = jnp.where(bendable & ~last.probing.active, state.curvature.bends, 0)
         proposal, uneven = _solve(setting, state, model, last, bends, newest)
         verdict = stopping.judge(
-            setting, replace(state, probing=last.probing), best, proposal.multipliers
+            setting,
+            replace(state, probing=last.probing),
+            model.view,
+            proposal.multipliers,
+            tolerance,
         )
         again = uneven & ~last.relinearised
         small = ~again & ~(proposal.predicted > stopping.WORTHWHILE * tolerance)
@@ -135,7 +97,7 @@ def _raise_until_worthwhile(
         probing=state.probing,
         guess=jnp.zeros_like(state.trial),
         relinearised=no,
-        verdict=stopping.Verdict(state.gap, no, no),
+        verdict=state.verdict,
         solves=jnp.int32(0),
         ready=no,
         stuck=no,
@@ -149,7 +111,27 @@ def _raise_until_worthwhile(
         proposal=proposal,
         probing=last.probing,
     )
-    return state, last
+    stuck = last.stuck
+    if state.metric is not None:
+        # Weights found in a flat metric cancel the true gradients only to eps times its condition.
+        retry = stuck & ~last.verdict.proved & state.learned
+        state, stuck = when(retry, _forget_metric, state), stuck & ~retry
+    return stopping.conclude(state, last.verdict, stuck, tolerance)
+
+
+def _forget_metric(state: AdaptiveState) -> AdaptiveState:
+    assert state.metric is not None
+    stretch = jnp.linalg.norm(state.proposal.move) / jnp.linalg.norm(state.proposal.scaled)
+    stretch = jnp.where(stretch > 0, stretch, 1)
+    warm = replace(state.proposal.warm, stale=jnp.array(True))
+    return replace(
+        state,
+        metric=jnp.eye(state.trial.size, dtype=state.metric.dtype),
+        learned=jnp.array(False),
+        step_size=state.step_size * stretch**2,
+        proposal=replace(state.proposal, scaled=state.proposal.move, warm=warm),
+        probing=replace(state.probing, reach=state.probing.reach * stretch),
+    )
 
 
 def _model(setting: Setting, state: AdaptiveState, tolerance: Array) -> _Model:
@@ -159,13 +141,10 @@ def _model(setting: Setting, state: AdaptiveState, tolerance: Array) -> _Model:
     if factor is not None:
         gradients = matmul(gradients, factor)
         scaling = _feasible.Metric(factor, matmul(setting.domain.normals, factor))
-    errors = bundle.errors(centre.point, centre.value)
-    rounding, squared = bundle.rounding(centre.point, centre.value), jnp.sum(offsets**2, axis=1)
-    remote = squared > (stopping.local_radius(centre.point) / 2) ** 2
-    remote |= errors + rounding < -stopping.WORTHWHILE * tolerance
-    # A far cut's rounding would spoil a certificate, so the QP is charged for it.
-    errors += jnp.where(errors < 0, -rounding, rounding)
-    return _Model(gradients, errors, offsets, squared / 2, remote, scaling)
+    view = bundle.seen_from(centre.point, centre.value)
+    remote = view.squared_distances > (stopping.local_radius(centre.point) / 2) ** 2
+    remote |= view.errors + view.rounding < -stopping.WORTHWHILE * tolerance
+    return _Model(view, gradients, offsets, remote, scaling)
 
 
 def _solve(
@@ -183,7 +162,9 @@ def _solve(
     step_size, extra = 1 / (1 / last.step_size + mean), bends - mean
     slopes = model.gradients - bends[:, None] * model.offsets
     shift = state.curvature.shift(last.step_size)
-    errors = jnp.maximum(jnp.abs(model.errors - bends * model.spreads), shift * model.spreads)
+    spreads = model.view.squared_distances / 2
+    errors = jnp.maximum(jnp.abs(model.view.errors - bends * spreads), shift * spreads)
+    errors += model.view.rounding  # a far cut's would spoil a certificate
     hidden = model.remote & last.probing.active & state.curvature.nonconvex
     errors = jnp.where(hidden | ~state.bundle.filled, jnp.inf, errors)
 

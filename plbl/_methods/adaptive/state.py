@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from plbl import _feasible, _qp
+from plbl._aggregate import Aggregate
 from plbl._bundle import Bundle, Cut
 from plbl._methods.adaptive import curvature, metric
 from plbl._methods.base import Setting
@@ -36,15 +37,27 @@ class Probing:
 
 
 @pytree
+class Verdict:
+    """What the weights of a step prove about the centre."""
+
+    bound: Aggregate
+    farthest: Array  # the distance to the farthest cut with a weight
+    gap: Array  # the bound over the unit radius
+    proved: Array  # it is within the tolerance, and local if it has to be
+    final: Array  # there is no call for a better one
+
+
+@pytree
 class AdaptiveState:
     trial: Array
     status: Array
-    gap: Array
+    verdict: Verdict
     bundle: Bundle
     centre: Cut
     centre_slot: Array
     curvature: curvature.Curvature
     metric: Array | None
+    learned: Array  # the metric has been updated since it was last forgotten
     step_size: Array
     proposal: Proposal
     probing: Probing
@@ -53,25 +66,30 @@ class AdaptiveState:
     mark: Array  # the value then
     lowest_gap: Array
 
+    @property
+    def gap(self) -> Array:
+        return self.verdict.gap
+
 
 def blank_state(setting: Setting, blank: Cut, cuts: int, nonconvex: bool) -> AdaptiveState:
     warm = _feasible.cold(setting.domain, cuts, lifted=True)
     one, no, count = jnp.ones_like(blank.value), jnp.array(False), jnp.int32(0)
-    still = jnp.zeros_like(blank.point)
+    still, endless = jnp.zeros_like(blank.point), jnp.full_like(one, jnp.inf)
     return AdaptiveState(
         trial=blank.point,
         status=jnp.int32(RUNNING),
-        gap=one * jnp.inf,
+        verdict=Verdict(Aggregate(endless, endless), endless, endless, no, no),
         bundle=Bundle.empty(cuts, blank),
         centre=blank,
         centre_slot=count,
         curvature=curvature.unknown(cuts, blank.value, nonconvex),
         metric=metric.identity(setting.domain, blank.point),
+        learned=no,
         step_size=one,
         proposal=Proposal(still, still, one, one, warm.multipliers, warm, one, no),
         probing=Probing(no, one, one, count),
         calls=count,
         idle=count,
-        mark=one * jnp.inf,
-        lowest_gap=one * jnp.inf,
+        mark=endless,
+        lowest_gap=endless,
     )

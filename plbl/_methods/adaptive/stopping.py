@@ -5,12 +5,12 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from plbl._aggregate import aggregate
-from plbl._bundle import ROUNDINGS, Bundle, Cut
+from plbl._aggregate import aggregate, certificate
+from plbl._bundle import ROUNDINGS, Bundle, Cut, View
+from plbl._certificate import Certificate
 from plbl._methods import proof
-from plbl._methods.adaptive.state import AdaptiveState
+from plbl._methods.adaptive.state import AdaptiveState, Verdict
 from plbl._methods.base import Setting
-from plbl._state import pytree
 from plbl._status import RUNNING, Status
 
 # A step that promises less than this share of the tolerance is not worth an oracle call. A probe
@@ -28,13 +28,6 @@ NONCONVEX_SHARE = 0.02
 IDLE_CALLS = 60
 
 
-@pytree
-class Verdict:
-    gap: Array  # the bound on the fall within the unit radius
-    proved: Array  # it is within the tolerance, and local if it has to be
-    final: Array  # there is no call for a better one, or no hope of it
-
-
 def working_tolerance(setting: Setting, at: Cut, nonconvex: Array) -> Array:
     """The tolerance, but no less than can be proved in spite of rounding."""
     info = jnp.finfo(at.value.dtype)
@@ -49,26 +42,43 @@ def local_radius(point: Array) -> Array:
     return LOCALITY[point.dtype.itemsize] * proof.unit_radius(point)
 
 
-def judge(setting: Setting, state: AdaptiveState, best: Cut, multipliers: Array) -> Verdict:
-    bundle, nonconvex = state.bundle, state.curvature.nonconvex
-    tolerance, unit = working_tolerance(setting, best, nonconvex), proof.unit_radius(best.point)
-    weights, errors = multipliers[: bundle.size], bundle.errors(best.point, best.value)
-    rounding = bundle.rounding(best.point, best.value)
+def judge(
+    setting: Setting, state: AdaptiveState, view: View, multipliers: Array, tolerance: Array
+) -> Verdict:
+    """What `multipliers` prove about the centre, from which `view` is taken."""
+    bundle, centre, nonconvex = state.bundle, state.centre, state.curvature.nonconvex
+    weights, unit = multipliers[: bundle.size], proof.unit_radius(centre.point)
     # A cut that passes above the value counts twice: as an error, and as the paper's W-gap has it.
-    excess = jnp.where(weights > 0, -errors - rounding, 0).max(initial=0)
+    excess = jnp.where(weights > 0, -view.errors - view.rounding, 0).max(initial=0)
     # Steps land where cuts cross, so a cut that concavity lifts can have no error there at all.
-    spreads = jnp.sum((bundle.cuts.point - best.point[None, :]) ** 2, axis=1) / 2
-    errors = jnp.maximum(jnp.abs(errors), state.curvature.concavity * spreads) + rounding + excess
-    bound = aggregate(setting.domain, best.point, bundle.cuts.gradient, errors, multipliers, unit)
-    local = proof.farthest(bundle, best, multipliers) <= local_radius(best.point)
-    gap = jnp.where(local | ~nonconvex, bound.gap(unit), jnp.inf)
-    mass = jnp.linalg.norm(weights @ jnp.abs(bundle.cuts.gradient)) / weights.sum()
+    lifted = state.curvature.concavity * view.squared_distances / 2
+    errors = jnp.maximum(jnp.abs(view.errors), lifted) + view.rounding + excess
+    bound = aggregate(setting.domain, centre.point, bundle.cuts.gradient, errors, multipliers, unit)
+    farthest = jnp.sqrt(jnp.where(weights > 0, view.squared_distances, 0).max())
+    gap = jnp.where(nonconvex & (farthest > local_radius(centre.point)), jnp.inf, bound.gap(unit))
+    mass = jnp.linalg.norm((weights / weights.sum()) @ jnp.abs(bundle.cuts.gradient))
     wide = bound.slope * WIDENING <= jnp.minimum(tolerance / unit, mass)
     wide |= bound.slope <= 2 * ROUNDINGS * jnp.finfo(mass.dtype).eps * mass
     tired = state.probing.active & (state.probing.calls >= patience(bundle))
-    proved = gap <= setting.tolerance(best.value)
+    proved = gap <= setting.tolerance(centre.value)
     enough = (bound.error <= tolerance) & (proved | (gap <= tolerance))
-    return Verdict(bound.gap(unit), proved, enough & (wide | tired | nonconvex))
+    return Verdict(bound, farthest, bound.gap(unit), proved, enough & (wide | tired | nonconvex))
+
+
+def final_certificate(setting: Setting, state: AdaptiveState, best: Cut) -> Certificate:
+    """The last verdict's bound, over the local radius, or else as far as it usefully reaches."""
+    bound, multipliers = state.verdict.bound, state.proposal.multipliers
+    # Twice the least gap buys a slope within twice the least, as far as the tolerance allows.
+    roomy = jnp.minimum(2 * state.gap, (state.gap + setting.tolerance(best.value)) / 2)
+    far = jnp.maximum(
+        proof.unit_radius(state.centre.point), bound.radius(jnp.maximum(roomy, state.gap))
+    )
+    near = jnp.maximum(local_radius(state.centre.point), state.verdict.farthest)
+    radius = jnp.where(state.curvature.nonconvex, near, far)
+    # A point with a lower value but no finite gradient is no centre, and nothing is proved of it.
+    converged = state.status == Status.CONVERGED.value
+    current = converged | (state.centre.value == best.value)
+    return certificate(state.bundle, state.centre, multipliers, radius, bound.gap(radius), current)
 
 
 def patience(bundle: Bundle) -> int:
@@ -94,10 +104,10 @@ def next_reach(
 
 
 def conclude(
-    state: AdaptiveState, verdict: Verdict, stuck: Array, best: Cut, tolerance: Array
+    state: AdaptiveState, verdict: Verdict, stuck: Array, tolerance: Array
 ) -> AdaptiveState:
     """End the run if the verdict is final, if no step is left to take, or if nothing improves."""
-    fell = best.value < state.mark - 0.01 * tolerance
+    fell = state.centre.value < state.mark - 0.01 * tolerance
     closed = verdict.gap < 0.95 * state.lowest_gap
     idle = jnp.where(fell | closed, 0, state.idle + 1)
     over = verdict.final | stuck | (idle > IDLE_CALLS + state.bundle.size)
@@ -105,8 +115,8 @@ def conclude(
     return replace(
         state,
         status=jnp.where(over, ending, RUNNING).astype(jnp.int32),
-        gap=verdict.gap,
+        verdict=verdict,
         idle=idle,
-        mark=jnp.where(fell, best.value, state.mark),
+        mark=jnp.where(fell, state.centre.value, state.mark),
         lowest_gap=jnp.where(fell | closed, verdict.gap, state.lowest_gap),
     )

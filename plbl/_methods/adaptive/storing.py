@@ -7,30 +7,44 @@ from jax import Array, lax
 
 from plbl import _qp
 from plbl._bundle import Cut
+from plbl._feasible import Domain
 from plbl._methods.adaptive.curvature import Lesson
 from plbl._methods.adaptive.state import AdaptiveState
 from plbl._state import first, only, take, when
 
 
-def store(state: AdaptiveState, cut: Cut, lesson: Lesson) -> tuple[AdaptiveState, Array]:
+def store(
+    domain: Domain, state: AdaptiveState, cut: Cut, lesson: Lesson
+) -> tuple[AdaptiveState, Array]:
     """Put `cut` in the bundle, and return its slot."""
-    size = state.bundle.size
-    weights = state.proposal.multipliers[:size]
+    size, proposal = state.bundle.size, state.proposal
+    weights = proposal.multipliers[:size]
     # The centre's cut keeps the model exact there, unless the buffer has no room for that luxury.
     spared = only(state.centre_slot, weights) & (size > 2)
-    bundle = state.bundle.touch((weights > 0) | spared, state.calls)
-    oldest = first(-bundle.stamps)
-    full = take(bundle.stamps, oldest) == state.calls
-    lightness = jnp.where(spared, -jnp.inf, -weights)
-    lightest = first(lightness)
-    partner = first(jnp.where(only(lightest, weights), -jnp.inf, lightness))
+    used = proposal.warm.factors.member[:size] | (weights > 0) | spared
+    state = replace(state, bundle=state.bundle.touch(used, state.calls), curvature=lesson.curvature)
+    slot = first(-state.bundle.stamps)
+    # A working set holds at most one cut more than there are variables.
+    if size < cut.point.size + 3 or not domain.explicit:
+        state, slot = _merge_if_full(state, slot, jnp.where(spared, jnp.inf, weights))
+    bundle = state.bundle.put(slot, cut, state.calls)
+    curvature = state.curvature.put(slot, lesson.bound, lesson.bend)
+    return replace(state, bundle=bundle, curvature=curvature), slot
+
+
+def _merge_if_full(
+    state: AdaptiveState, oldest: Array, weights: Array
+) -> tuple[AdaptiveState, Array]:
+    """Merging the two lightest cuts by their weights keeps the last step optimal."""
+    full = take(state.bundle.stamps, oldest) == state.calls
+    lightest = first(-weights)
+    partner = first(jnp.where(only(lightest, weights), -jnp.inf, -weights))
     share = take(weights, lightest) / (take(weights, lightest) + take(weights, partner))
     merging, slot = full & (share > 0), jnp.where(full, lightest, oldest)
-
     bundle, curvature = when(
         merging,
         lambda both: (both[0].merge(partner, slot, share), both[1].put(partner, 0, 0)),
-        (bundle, lesson.curvature),
+        (state.bundle, state.curvature),
     )
     warm = lax.fori_loop(
         jnp.int32(0),
@@ -38,9 +52,5 @@ def store(state: AdaptiveState, cut: Cut, lesson: Lesson) -> tuple[AdaptiveState
         lambda turn, warm: _qp.release(warm, jnp.where(turn == 0, slot, partner)),
         state.proposal.warm,
     )
-    return replace(
-        state,
-        bundle=bundle.put(slot, cut, state.calls),
-        curvature=curvature.put(slot, lesson.bound, lesson.bend),
-        proposal=replace(state.proposal, warm=warm),
-    ), slot
+    proposal = replace(state.proposal, warm=warm)
+    return replace(state, bundle=bundle, curvature=curvature, proposal=proposal), slot
