@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -69,10 +70,24 @@ class Certificate:
         """A bound on the gradient of the Moreau envelope of a `rho`-weakly convex `f` at `x`.
 
         The envelope is `min f(y) + rho |y - x|^2`, and its gradient is twice the paper's measure.
+        The bound is the paper's `4ν + 8ρι`, at the best radius that holds all of `points`.
         """
         rho = self._like(rho)
-        bound = 4 * self.slope + 8 * rho * self.radius
-        return self._if_valid(jnp.where(rho > 0, bound, jnp.inf))
+        radius = jnp.minimum(self.radius, jnp.sqrt(self.gap / (2 * rho)))
+        radius = jnp.maximum(radius, self._spread())
+        slope = jnp.maximum(self.slope, jnp.where(self.gap > 0, self.gap / radius, 0))
+        return self._if_valid(jnp.where(rho > 0, 4 * slope + 8 * rho * radius, jnp.inf))
+
+    def _spread(self) -> Array:
+        """The distance from `x` to the farthest of `points`."""
+        batch = self.gap.ndim
+
+        def squares(x: Array, points: Array) -> Array:
+            offsets = self._like(points - jnp.expand_dims(x, batch))
+            return jnp.sum(offsets**2, axis=range(batch + 1, offsets.ndim))
+
+        parts = jax.tree.leaves(jax.tree.map(squares, self.x, self.points))
+        return jnp.sqrt(jnp.stack(parts).sum(axis=0).max(axis=-1))
 
     def _growth_distance(self, mu: ArrayLike) -> Array:
         mu = self._like(mu)

@@ -19,6 +19,7 @@ class Pieces(NamedTuple):
     offsets: np.ndarray
     centre: np.ndarray
     hole: tuple[float, float] = (0.0, 0.0)  # the objective is NaN where `x[0]` is between these
+    noise: float = 0.0  # of the values
 
     def values(self, x):
         y = x - self.centre
@@ -36,6 +37,7 @@ def objective(x, pieces):
     """The value, and which piece gave it: averaged, that is the multipliers of the pieces."""
     values = pieces.values(x)
     value = jnp.where((pieces.hole[0] < x[0]) & (x[0] < pieces.hole[1]), jnp.nan, values.max())
+    value += pieces.noise * jnp.sin(1e12 * jax.lax.stop_gradient(x).sum())
     return value, jax.nn.one_hot(values.argmax(), PIECES, dtype=x.dtype)
 
 

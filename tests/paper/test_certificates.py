@@ -90,6 +90,13 @@ def test_the_distance_bound_needs_twice_the_slope_over_mu():
     assert proof.distance_bound(2.0) == 1 > proof.slope / 2.0
 
 
+def test_the_moreau_bound_counts_the_distance_to_far_points():
+    one = jnp.array(1.0)
+    proof = plbl.Certificate(one / 2, one, one / 2, jnp.array(True), one, one[None])
+    assert proof.moreau_bound(1.0) == 4 * proof.slope + 8 * proof.radius
+    assert replace(proof, points=one[None] + 3).moreau_bound(1.0) == 4 * proof.slope + 8 * 3
+
+
 @pytest.mark.parametrize("gap", [1e-300, 1e-12, 1.0])
 def test_a_solution_on_a_kink_is_certified_for_any_gap(gap):
     pieces = planted(0)
@@ -165,6 +172,7 @@ def test_pytrees_under_vmap_with_a_bad_lane():
     proofs, verdicts = unoptimised(jax.vmap(lane))(jnp.array([1e-4, 0.02, -1.0, np.nan]))
     assert proofs.valid.tolist() == verdicts.tolist() == [False, True, False, False]
     assert proofs.points["w"].shape == (4, 12, 2)
+    assert np.isfinite(proofs.moreau_bound(1.0)).tolist() == verdicts.tolist()
 
 
 def test_a_host_oracle_is_never_called_outside_the_set():

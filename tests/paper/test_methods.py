@@ -85,6 +85,13 @@ def test_stalls_where_rounding_allows_no_more(name):
 
 
 @pytest.mark.parametrize("name", METHODS)
+def test_a_slightly_noisy_oracle_disproves_nothing(name):
+    sol = solve(METHODS[name](), planted(2)._replace(noise=1e-9), start(2))
+    assert sol.status == Status.CONVERGED
+    assert planted(2)(sol.x) - F_STAR <= tolerance(F_STAR)
+
+
+@pytest.mark.parametrize("name", METHODS)
 def test_float32_with_fields_of_other_types(name):
     method = jax.tree.map(lambda v: int(v) if v == int(v) else np.float64(v), METHODS[name]())
     run = unoptimised(lambda pieces, x0: minimize(method, pieces, x0))

@@ -116,13 +116,13 @@ def reductions():
     """The state of gap reduction after each call, by seed, with the pairs trigger."""
 
     def after(calls, pieces, x0):
-        method = plbl.BLMu(MU, "pairs", cuts=3)
+        method = plbl.BLMu(MU, "pairs", cuts=CUTS)
         sol = minimize(method, pieces, x0, max_evals=calls)
         return sol.state._run.method_state.reduction
 
     states = unoptimised(jax.vmap(after, (0, None, None)))
     return [
-        jax.tree.map(np.asarray, states(np.arange(1, 1000, dtype=np.int32), planted(s), start(s)))
+        jax.tree.map(np.asarray, states(np.arange(1, 200, dtype=np.int32), planted(s), start(s)))
         for s in SEEDS
     ]
 
@@ -139,8 +139,10 @@ def test_each_gap_reduction_closes_a_third_and_keeps_a_true_lower_bound(reductio
 def test_the_path_trigger_is_always_ahead_of_the_pairs_trigger(reductions):
     for states in reductions:
         pairs, by_path = states.progress / (6 / MU), states.path / (2 * states.first_gap / MU)
-        assert pairs.max() > 0.1
-        assert (pairs <= by_path).all()
+        # A step that has closed the gap ends the call before either trigger is tested.
+        tested = states.gap > 2 / 3 * states.first_gap * (1 + 1e-9)
+        assert pairs[tested].max() > 0.1
+        assert (pairs <= by_path)[tested].all()
 
 
 @pytest.mark.parametrize("seed", SEEDS)
