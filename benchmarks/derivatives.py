@@ -8,6 +8,7 @@ If cvxpylayers is installed, the timing includes it.
 
 import argparse
 import importlib.util
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -30,8 +31,16 @@ SETS = {
     "svm": ("box", "ball", "polyhedron"),
     "minimax": ("ball", "l1ball", "simplex"),
 }
-TIMED = {"minimax": families.MINIMAX, "median regression": families.MEDIAN, "svm": families.SVM}
 LAYER_BATCH = 32
+QUICK_COMPILE = {"xla_backend_optimization_level": 0}
+
+
+def row(*cells: Any) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def header(titles: str) -> None:
+    print(f"\n| {titles} |\n" + "|---" * (titles.count("|") + 1) + "|")
 
 
 def errors(family: str, kind: str | None, size: int, count: int) -> tuple[Any, Any, int]:
@@ -42,20 +51,21 @@ def errors(family: str, kind: str | None, size: int, count: int) -> tuple[Any, A
         solution = problems.solve(family, kind, data, theta)
         return solution.x, solution.fun
 
-    derive = jax.jit(jax.vmap(partial(jax.jacrev(answer), jnp.zeros(problems.PARAMETERS))))
-    found = derive(data)
+    derive = jax.vmap(partial(jax.jacrev(answer), jnp.zeros(problems.PARAMETERS)))
+    found = jax.jit(derive, compiler_options=QUICK_COMPILE)(data)
     return problems.error(found[0], jacobians), problems.error(found[1], gradients), drawn
 
 
 def accuracy(count: int, tolerance: float) -> None:
-    print(f"| Family | Sets | Instances | Degenerate, left out | Within {tolerance:g} | NaN | Wrong "
-          "| Median error | Worst error | Value: NaN | Value: worst error |")  # fmt: skip
-    print("|---" * 11 + "|")
+    header(
+        f"Family | Sets | Instances | Degenerate, left out | Within {tolerance:g} | NaN | Wrong | "
+        "Median error | Worst error | `fun`: NaN | `fun`: worst error"
+    )
     for family in problems.FAMILIES:
         for kinds in ((None,) * len(SIZES), SETS[family]):
             runs = [errors(family, *case, count) for case in zip(kinds, SIZES, strict=True)]
             x, value = (np.concatenate([run[part] for run in runs]) for part in (0, 1))
-            cells = (
+            row(
                 family,
                 ", ".join(filter(None, kinds)) or "none",
                 x.size,
@@ -68,30 +78,36 @@ def accuracy(count: int, tolerance: float) -> None:
                 np.isnan(value).sum(),
                 f"{np.nanmax(value):.0e}",
             )
-            print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def squares(fun: Callable[..., Array], field: str, *data: Array) -> Array:
+    """An outer loss: the sum of squares of one field of a batch's solutions."""
+    solve = partial(plbl.minimize, fun, jnp.zeros(families.VARIABLES))
+    return jnp.square(getattr(jax.vmap(solve)(data), field)).sum()
 
 
 def timing(batch: int) -> None:
-    print("| Family | Solve, µs | Gradient through x, µs | Ratio | Gradient of fun, µs | Ratio "
-          "| NaN | First call, s: solve, gradient |")  # fmt: skip
-    print("|---" * 8 + "|")
-    for name, family in TIMED.items():
-        *data, last = map(jnp.asarray, family.draw(np.random.default_rng(0), batch))
-        fun, fixed, moving = family.fun, (*data, last), len(data) if name != "svm" else 0
-
-        def loss(field: str, *args: Array, fun: Any = fun) -> Array:
-            solve = lambda *args: plbl.minimize(fun, jnp.zeros(families.VARIABLES), args)  # noqa: E731
-            return jnp.square(getattr(jax.vmap(solve)(*args), field)).sum()
-
-        _, compile_solve, solve = best_of(jax.jit(partial(loss, "x")), *fixed)
-        through_x, compile_x, x = best_of(jax.jit(jax.grad(partial(loss, "x"), moving)), *fixed)
-        _, _, value = best_of(jax.jit(jax.grad(partial(loss, "fun"), moving)), *fixed)
-        failed = np.isnan(through_x).reshape(batch, -1).any(axis=1).sum()
-        each = 1e6 / batch
-        print(
-            f"| {name} | {solve * each:.0f} | {x * each:.0f} | {x / solve:.2f} | {value * each:.0f} "
-            f"| {value / solve:.2f} | {failed} of {batch} | {compile_solve:.1f}, {compile_x:.1f} |",
-            flush=True,
+    header(
+        "Family | Solve, µs | Gradient through `x`, µs | Ratio | Gradient of `fun`, µs | Ratio | "
+        "NaN | First call of solve, s | Of gradient, s"
+    )
+    for name, family in families.FAMILIES.items():
+        data = tuple(map(jnp.asarray, family.draw(np.random.default_rng(0), batch)))
+        moving = 0 if family is families.SVM else len(data) - 1  # labels are not continuous
+        of_x, of_value = (partial(squares, family.fun, field) for field in ("x", "fun"))
+        _, first_solve, solve = best_of(jax.jit(of_x), *data)
+        gradient, first_gradient, x = best_of(jax.jit(jax.grad(of_x, moving)), *data)
+        _, _, value = best_of(jax.jit(jax.grad(of_value, moving)), *data)
+        row(
+            name,
+            round(solve * 1e6 / batch),
+            round(x * 1e6 / batch),
+            f"{x / solve:.2f}",
+            round(value * 1e6 / batch),
+            f"{value / solve:.2f}",
+            f"{np.isnan(gradient).reshape(batch, -1).any(axis=1).sum()} of {batch}",
+            f"{first_solve:.0f}",
+            f"{first_gradient:.0f}",
         )
     if importlib.util.find_spec("cvxpylayers"):
         beside_cvxpylayers()
@@ -104,7 +120,7 @@ def beside_cvxpylayers() -> None:
     features, targets = families.MEDIAN.draw(np.random.default_rng(0), LAYER_BATCH)
     w = cp.Variable(families.VARIABLES)
     parameters = [cp.Parameter(features.shape[1:]), cp.Parameter(targets.shape[1:])]
-    problem = cp.Problem(cp.Minimize(families.MEDIAN.model(w, *parameters)))
+    problem = cp.Problem(cp.Minimize(cp.norm1(parameters[0] @ w - parameters[1])))
     layer = CvxpyLayer(problem, parameters=parameters, variables=[w])
 
     exact = np.zeros_like(targets)
@@ -114,21 +130,21 @@ def beside_cvxpylayers() -> None:
         fitted = np.argsort(np.abs(rows @ w.value - sides))[: families.VARIABLES]
         gradient[fitted] = np.linalg.solve(rows[fitted].T, 2 * w.value)
 
-    def ours(targets: Array) -> Array:
-        solve = lambda *args: plbl.minimize(families.MEDIAN.fun, jnp.zeros(w.size), args).x  # noqa: E731
-        return jnp.square(jax.vmap(solve)(features, targets)).sum()
+    ours = partial(squares, families.MEDIAN.fun, "x", jnp.asarray(features))
 
     def theirs(targets: Array) -> Array:
         return jnp.square(layer(jnp.asarray(features), targets)[0]).sum()
 
-    print(
-        "\n| Median regression | Gradient, µs | Median error | Worst error |\n" + "|---" * 4 + "|"
-    )
+    header("Median regression | Gradient, µs | Median error | Worst error")
     for name, derive in ("plbl", jax.jit(jax.grad(ours))), ("cvxpylayers", jax.grad(theirs)):
         found, _, seconds = best_of(derive, jnp.asarray(targets), repeats=1)
         error = problems.error(found, exact)
-        each = seconds * 1e6 / LAYER_BATCH
-        print(f"| {name} | {each:.0f} | {np.median(error):.0e} | {error.max():.0e} |")
+        row(
+            name,
+            round(seconds * 1e6 / LAYER_BATCH),
+            f"{np.median(error):.0e}",
+            f"{error.max():.0e}",
+        )
 
 
 def main() -> None:
