@@ -143,17 +143,31 @@ def _learn_metric(state: AdaptiveState, news: News, frozen: Array) -> AdaptiveSt
     step, centre, cut = state.proposal, state.centre, news.cut
     move, change = cut.point - centre.point, cut.gradient - centre.gradient
 
+    def adopt(state: AdaptiveState, factor: Array, scale: Array) -> AdaptiveState:
+        warm = replace(state.proposal.warm, stale=jnp.array(True))
+        return replace(
+            state,
+            metric=factor,
+            updates=state.updates + 1,
+            step_size=scale * state.step_size,
+            proposal=replace(state.proposal, warm=warm),
+        )
+
     def learn(state: AdaptiveState) -> AdaptiveState:
         assert state.metric is not None
         scaled = news.fraction * step.scaled
-        factor, scale = metric.update(state.metric, scaled, change, step.step_size, state.calls)
-        warm = replace(state.proposal.warm, stale=jnp.array(True))
-        proposal = replace(state.proposal, warm=warm)
-        step_size, learned = scale * state.step_size, jnp.array(True)
-        return replace(
-            state, metric=factor, learned=learned, step_size=step_size, proposal=proposal
+        return adopt(
+            state, *metric.update(state.metric, scaled, change, step.step_size, state.updates)
         )
+
+    def find_units(state: AdaptiveState) -> AdaptiveState:
+        stretches, unlike = metric.units(state.bundle.cuts.gradient)
+        scale = (centre.gradient @ centre.gradient) / jnp.sum((stretches * centre.gradient) ** 2)
+        factor = jnp.eye(stretches.size, dtype=stretches.dtype) * stretches[None, :]
+        return when(unlike & (scale > 0), lambda state: adopt(state, factor, scale), state)
 
     size = (jnp.abs(cut.gradient) + jnp.abs(centre.gradient)) @ jnp.abs(move)
     curved = change @ move > curvature.NOISE_ROUNDINGS * jnp.finfo(size.dtype).eps * size
-    return when(curved & ~frozen & (state.calls > metric.EUCLIDEAN_CALLS), learn, state)
+    due = (state.updates > 0) | (state.calls > metric.EUCLIDEAN_CALLS)
+    state = when(curved & due & ~frozen, learn, state)
+    return when((state.calls == metric.UNITS_CALL) & ~frozen, find_units, state)

@@ -8,8 +8,12 @@ from plbl._feasible import Domain
 # Above this many variables there is no metric, and so no square matrix.
 LARGEST_DIMENSION = 256
 # The first calls are Euclidean, with bent cuts: they cross many pieces, and their secants mislead.
-# After them, the largest update that is allowed grows by the square of the calls over `RAMP`.
+# After them, the largest update that is allowed is the square of their count over `RAMP`.
 EUCLIDEAN_CALLS, RAMP = 16, 3.0
+# Variables in unlike units show as gradients whose entries differ steadily by a large factor. At
+# this call, a factor over `UNLIKE` sets the metric's diagonal. Curvature need not follow slope,
+# so no variable is stretched by more than `MOST_STRETCH`; the updates do the rest.
+UNITS_CALL, UNLIKE, MOST_STRETCH = 8, 30.0, 200.0
 # The metric aims at this multiple of the curvature seen, since the cuts model some of it already.
 STIFFNESS = 3.0
 # A secant across a kink can say anything, so one update changes the curvature by a factor in here.
@@ -22,8 +26,18 @@ def identity(domain: Domain, point: Array) -> Array | None:
     return jnp.eye(point.size, dtype=point.dtype) if learnable else None
 
 
+def units(gradients: Array) -> tuple[Array, Array]:
+    """A diagonal factor from the gradients so far, and whether it is called for."""
+    squares = gradients**2
+    totals = squares.sum(axis=1)
+    sizes = jnp.sqrt(jnp.where(totals > 0, 1 / totals, 0) @ squares)
+    largest, least = sizes.max(), sizes.min()
+    stretches = jnp.minimum(largest / sizes, MOST_STRETCH)
+    return stretches / jnp.sqrt(jnp.mean(stretches**2)), (least > 0) & (largest > UNLIKE * least)
+
+
 def update(
-    factor: Array, scaled: Array, change: Array, step_size: Array, calls: Array
+    factor: Array, scaled: Array, change: Array, step_size: Array, updates: Array
 ) -> tuple[Array, Array]:
     """Learn from the `change` in gradient along a step. Returns the factor, and a scale.
 
@@ -33,7 +47,7 @@ def update(
     miss = STIFFNESS * step_size * seen - scaled
     excess = scaled @ miss / squared
     share = jnp.where(excess == 0, 1, jnp.clip(excess, SOFTEST - 1, STIFFEST - 1) / excess)
-    strength = ((calls - EUCLIDEAN_CALLS).astype(share.dtype) / RAMP) ** 2
+    strength = ((updates + 1).astype(share.dtype) / RAMP) ** 2
     share = jnp.minimum(share, strength * jnp.sqrt(squared / (miss @ miss)))
     ratio = 1 + share * excess
     row = ((jnp.sqrt(ratio) - 1) * scaled - share * miss) / (ratio * squared)

@@ -8,7 +8,7 @@ from jax import Array, lax
 from plbl import _feasible
 from plbl._bundle import View
 from plbl._kernel import matmul
-from plbl._methods.adaptive import metric, stopping
+from plbl._methods.adaptive import stopping
 from plbl._methods.adaptive.state import AdaptiveState, Probing, Proposal, Verdict
 from plbl._methods.base import Setting
 from plbl._state import only, pytree, select, take, when
@@ -52,12 +52,9 @@ def propose(setting: Setting, state: AdaptiveState, newest: Array) -> AdaptiveSt
     """Solve for a step, raising the step size until it is worth a call or the run is done."""
     tolerance = stopping.working_tolerance(setting, state.centre, state.curvature.nonconvex)
     model = _model(setting, state, tolerance)
-    bendable = (
-        jnp.array(True) if state.metric is None else state.calls <= metric.EUCLIDEAN_CALLS + 1
-    )
 
     def attempt(last: _Attempt) -> _Attempt:
-        bends = jnp.where(bendable & ~last.probing.active, state.curvature.bends, 0)
+        bends = jnp.where((state.updates == 0) & ~last.probing.active, state.curvature.bends, 0)
         proposal, uneven = _solve(setting, state, model, last, bends, newest)
         verdict = stopping.judge(
             setting,
@@ -114,7 +111,7 @@ def propose(setting: Setting, state: AdaptiveState, newest: Array) -> AdaptiveSt
     stuck = last.stuck
     if state.metric is not None:
         # Weights found in a flat metric cancel the true gradients only to eps times its condition.
-        retry = stuck & ~last.verdict.proved & state.learned
+        retry = stuck & ~last.verdict.proved & (state.updates > 0)
         state, stuck = when(retry, _forget_metric, state), stuck & ~retry
     return stopping.conclude(state, last.verdict, stuck, tolerance)
 
@@ -127,7 +124,7 @@ def _forget_metric(state: AdaptiveState) -> AdaptiveState:
     return replace(
         state,
         metric=jnp.eye(state.trial.size, dtype=state.metric.dtype),
-        learned=jnp.array(False),
+        updates=jnp.zeros_like(state.updates),
         step_size=state.step_size * stretch**2,
         proposal=replace(state.proposal, scaled=state.proposal.move, warm=warm),
         probing=replace(state.probing, reach=state.probing.reach * stretch),

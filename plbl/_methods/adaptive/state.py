@@ -51,13 +51,14 @@ class Verdict:
 class AdaptiveState:
     trial: Array
     status: Array
+    resolution: Array
     verdict: Verdict
     bundle: Bundle
     centre: Cut
     centre_slot: Array
     curvature: curvature.Curvature
     metric: Array | None
-    learned: Array  # the metric has been updated since it was last forgotten
+    updates: Array  # of the metric, since it was last forgotten
     step_size: Array
     proposal: Proposal
     probing: Probing
@@ -78,13 +79,14 @@ def blank_state(setting: Setting, blank: Cut, cuts: int, nonconvex: bool) -> Ada
     return AdaptiveState(
         trial=blank.point,
         status=jnp.int32(RUNNING),
+        resolution=endless,
         verdict=Verdict(Aggregate(endless, endless), endless, endless, no, no),
         bundle=Bundle.empty(cuts, blank),
         centre=blank,
         centre_slot=count,
         curvature=curvature.unknown(cuts, blank.value, nonconvex),
         metric=metric.identity(setting.domain, blank.point),
-        learned=no,
+        updates=count,
         step_size=one,
         proposal=Proposal(still, still, one, one, warm.multipliers, warm, one, no),
         probing=Probing(no, one, one, count),

@@ -115,6 +115,7 @@ def conclude(
     return replace(
         state,
         status=jnp.where(over, ending, RUNNING).astype(jnp.int32),
+        resolution=tolerance,
         verdict=verdict,
         idle=idle,
         mark=jnp.where(fell, state.centre.value, state.mark),
