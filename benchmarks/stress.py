@@ -1,9 +1,10 @@
-"""A seeded search for false successes and false certificates, on convex problems with planted optima.
+"""A seeded search for false successes and certificates, on convex problems with planted optima.
 
 Run `python -m benchmarks.stress`. Each problem is `constant + scale * h(M (x - x*))`, less a
 normal of its set at `x*`, with `h` least at zero. `M` scales, mixes and drops variables.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -119,12 +120,12 @@ def solve(case: Case, p: Planted) -> plbl.Solution:
     )
 
 
-def run(case: Case, count: int) -> dict[str, np.ndarray]:
+def run(case: Case, count: int, jit: Callable[..., Any] = jax.jit) -> dict[str, np.ndarray]:
     """Solve `count` problems, and judge the answers in float64."""
     problems = jax.tree.map(
         lambda *leaves: np.stack(leaves), *(plant(i, case) for i in range(count))
     )
-    sol = jax.device_get(jax.jit(jax.vmap(partial(solve, case)))(problems))
+    sol = jax.device_get(jit(jax.vmap(partial(solve, case)))(problems))
     exact = Planted(problems.family, *(leaf.astype(float) for leaf in problems[1:]))
     x, eps = sol.x.astype(float), np.finfo(case.dtype).eps
     excess = np.asarray(
@@ -167,7 +168,7 @@ CASES = [
 def main(count: int = 700) -> None:
     jax.config.update("jax_enable_x64", True)
     print(
-        "dtype    n  set         cuts  success  attainable  converged  worst error  false certificates"
+        f"{'dtype    n  set         cuts':28}  success  attainable  converged  worst error  false"
     )
     results = []
     for case in CASES:
@@ -184,7 +185,7 @@ def _row(result: dict[str, np.ndarray]) -> str:
     attainable = result["attainable"].sum()
     share = f"{result['converged'][result['attainable']].mean():.2%}" if attainable else "-"
     worst, false = result["error"].max(), result["false certificate"].sum()
-    return f"{result['converged'].sum():8} {attainable:11} {share:>10} {worst:8.2f} tol {false:19}"
+    return f"{result['converged'].sum():8} {attainable:11} {share:>10} {worst:8.2f} tol {false:6}"
 
 
 if __name__ == "__main__":

@@ -222,9 +222,8 @@ def _resume(
 
 def _check_fits(warm_start: State, run: Run) -> None:
     def describe(run: Run) -> str:
-        state = type(run.method_state)
         largest = max(jax.tree.leaves(run.method_state), key=jnp.size)
-        return f"x of shape {run.start.shape} and {run.start.dtype} ({state.__name__}, buffers of {largest.shape})"
+        return f"{type(run.method_state).__name__} with buffers of shape {largest.shape}"
 
     def types(run: Run) -> Any:
         return jax.tree.structure(run), [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(run)]

@@ -56,7 +56,7 @@ def path(
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the points of a solve in two variables, over the contours of `fun(x, *args)` if given."""
+    """Draw the points of a solve in two variables, over the contours of `fun`, if given."""
     history = _history(solution)
     answer, unravel = ravel_pytree(solution.x)
     if answer.size != 2 or history.x is None:

@@ -18,8 +18,9 @@ from plbl._feasible import Domain, Nudge
 from plbl._state import pytree, static
 from plbl._status import RUNNING
 
-# By default the buffer can hold every cut that meets at a vertex, twice over, up to this many.
-MOST_DEFAULT_CUTS = 100
+# By default the buffer holds every cut that can meet at a vertex: twice over up to `MANY_CUTS`, and
+# once up to `VERTEX_DIMENSION` variables. Beyond, it keeps to `BUFFER_NUMBERS`, down to `FEW_CUTS`.
+FEW_CUTS, MANY_CUTS, VERTEX_DIMENSION, BUFFER_NUMBERS = 20, 100, 256, 2_000_000
 
 
 @pytree
@@ -70,7 +71,8 @@ class Method:
     `status`: an int32, `RUNNING` or a `Status`.
     `gap`: the current bound on the gap, or infinity, for the history and the progress bar.
 
-    It may have a `resolution`: a difference of values, below the tolerance, that nudges must not hide.
+    It may have a `resolution`: the difference in values that it is trying to tell apart, which
+    nudges must stay well below.
     """
 
     cuts: int | None = static(default=None, kw_only=True)
@@ -89,7 +91,11 @@ class Method:
             )
 
     def _buffer_size(self, dimension: int) -> int:
-        return min(2 * dimension + 5, MOST_DEFAULT_CUTS) if self.cuts is None else int(self.cuts)
+        if self.cuts is not None:
+            return int(self.cuts)
+        if dimension <= VERTEX_DIMENSION:
+            return min(2 * dimension + 5, max(MANY_CUTS, dimension + 10))
+        return max(FEW_CUTS, min(MANY_CUTS, BUFFER_NUMBERS // dimension))
 
     def _init(self, setting: Setting, blank: Cut) -> Any:
         """The state before any cut. Only the point of `blank`, the start, means anything."""

@@ -46,8 +46,8 @@ class AdaptiveLevel(Method):
 
     Args:
         convex: True promises a convex objective, and a run that disproves it ends
-            `ASSUMPTION_VIOLATED`. False asks for a local certificate from the start. None finds out.
-        cuts: The size of the buffer. Default: `min(2 * n + 5, 100)`.
+            `ASSUMPTION_VIOLATED`. False asks for a local certificate. None finds out.
+        cuts: The size of the buffer. The default follows the number of variables.
     """
 
     convex: bool | None = static(default=None)

@@ -10,10 +10,11 @@ LARGEST_DIMENSION = 256
 # The first calls are Euclidean, with bent cuts: they cross many pieces, and their secants mislead.
 # After them, the largest update that is allowed is the square of their count over `RAMP`.
 EUCLIDEAN_CALLS, RAMP = 16, 3.0
-# Variables in unlike units show as gradients whose entries differ steadily by a large factor. At
-# this call, a factor over `UNLIKE` sets the metric's diagonal. Curvature need not follow slope,
-# so no variable is stretched by more than `MOST_STRETCH`; the updates do the rest.
-UNITS_CALL, UNLIKE, MOST_STRETCH = 8, 30.0, 200.0
+# Variables in unlike units show as gradients whose entries differ steadily in size. At this call,
+# logarithms of those sizes that spread by over `UNLIKE` set the metric's diagonal; the entries of
+# one random vector spread by 1.1. Curvature need not follow slope, so no variable is stretched by
+# more than `MOST_STRETCH`, and the updates do the rest.
+UNITS_CALL, UNLIKE, MOST_STRETCH = 8, 1.5, 200.0
 # The metric aims at this multiple of the curvature seen, since the cuts model some of it already.
 STIFFNESS = 3.0
 # A secant across a kink can say anything, so one update changes the curvature by a factor in here.
@@ -31,9 +32,9 @@ def units(gradients: Array) -> tuple[Array, Array]:
     squares = gradients**2
     totals = squares.sum(axis=1)
     sizes = jnp.sqrt(jnp.where(totals > 0, 1 / totals, 0) @ squares)
-    largest, least = sizes.max(), sizes.min()
-    stretches = jnp.minimum(largest / sizes, MOST_STRETCH)
-    return stretches / jnp.sqrt(jnp.mean(stretches**2)), (least > 0) & (largest > UNLIKE * least)
+    stretches = jnp.minimum(sizes.max() / sizes, MOST_STRETCH)
+    # A variable that no gradient has touched makes the spread NaN, and the answer no.
+    return stretches / jnp.sqrt(jnp.mean(stretches**2)), jnp.std(jnp.log(sizes)) > UNLIKE
 
 
 def update(

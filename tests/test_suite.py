@@ -1,0 +1,134 @@
+"""The default method on the standard problems and on real data: answers, and oracle calls."""
+
+import cvxpy as cp
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import plbl
+from benchmarks import calls, data, stress
+from benchmarks.families import real_data
+from benchmarks.suite import PROBLEMS
+from plbl import Status
+from tests.support import assert_near, needs_data, optimum, quick_jit
+
+
+class TestStandardProblems:
+    def test_convex_problems_converge_from_random_starts(self):
+        convex = {name: problem for name, problem in PROBLEMS.items() if problem.convex}
+        for name, runs in calls.run(convex, copies=3, spread=1.0, jit=quick_jit).items():
+            assert (runs.status == Status.CONVERGED).all(), name
+            assert (np.abs(runs.error) <= 1e-6).all(), name
+            assert not runs.nonconvex.any(), name
+
+    @needs_data
+    def test_fewer_calls_than_mpbngc_also_when_rotated_and_shifted(self):
+        results = calls.run(PROBLEMS, copies=2, jit=quick_jit)
+        standard = {name: runs.to_accuracy[0] for name, runs in results.items()}
+        copies = {name: runs.to_accuracy[1:] for name, runs in results.items()}
+        for convex, target in ((True, 0.8), (False, 1.0)):
+            assert calls.ratio(standard, convex) <= target
+            assert calls.ratio(copies, convex) == pytest.approx(calls.ratio(standard, convex), 0.15)
+        solved = [
+            r.status[0] == Status.CONVERGED and abs(r.error[0]) <= 1e-6 for r in results.values()
+        ]
+        assert sum(solved) >= 33
+
+
+def test_unscaled_data_agree_with_cvxpy_in_at_most_twice_the_calls():
+    for name, (family, arrays) in real_data(standardised=False).items():
+        size = arrays[0].shape[1]
+        solve = quick_jit(
+            lambda *a, f=family.fun, n=size: plbl.minimize(f, np.zeros(n), a, history=True)
+        )
+        counts = []
+        for problem in (arrays, real_data(standardised=True)[name][1]):
+            sol, f_star = solve(*problem), optimum(family.model(cp.Variable(size), *problem))
+            assert sol.status == Status.CONVERGED
+            np.testing.assert_allclose(sol.fun, f_star, rtol=1e-6)
+            counts.append([calls.calls_to_accuracy(np.asarray(sol.history.fun), f_star), sol.nfev])
+        assert (np.array(counts[0]) <= 2 * np.array(counts[1])).all()
+
+
+@needs_data
+def test_engels_quantile_regressions():
+    income, food = np.loadtxt(data.FOLDER / "engel.csv", delimiter=",", skiprows=1).T
+
+    def loss(w, quantile):
+        residuals = food - w[0] - w[1] * income
+        return jnp.maximum(quantile * residuals, (quantile - 1) * residuals).sum()
+
+    solve = quick_jit(lambda quantile: plbl.minimize(loss, np.zeros(2), quantile))
+    for quantile in (0.1, 0.5, 0.9):
+        w = cp.Variable(2)
+        residuals = food - w[0] - w[1] * income
+        assert solve(quantile).status == Status.CONVERGED
+        assert_near(
+            solve(quantile).fun, optimum(cp.sum(cp.pos(residuals) + (quantile - 1) * residuals))
+        )
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        stress.Case(10, "float64"),
+        stress.Case(10, "float64", cuts=5),
+        stress.Case(3, "float32"),
+        stress.Case(8, "float32", "box"),
+        stress.Case(8, "float64", "ball"),
+    ],
+    ids=str,
+)
+def test_no_false_success_on_planted_problems(case):
+    result = stress.run(case, 150, jit=quick_jit)
+    assert not result["false certificate"].any()
+    assert result["error"].max() <= 10
+    assert result["converged"].any()
+    assert result["converged"][result["attainable"]].sum() >= 0.98 * result["attainable"].sum()
+
+
+def crescent(**options):
+    problem = PROBLEMS["Crescent"]
+    return quick_jit(lambda: plbl.minimize(problem.fun, problem.x0, **options))()
+
+
+def test_nonconvexity_is_noticed_and_its_certificate_is_local():
+    sol = crescent()
+    proof = sol.certificate
+    assert sol.status == Status.CONVERGED
+    assert sol.info.nonconvex
+    assert "nonconvex" in sol.message
+    assert (
+        np.linalg.norm(np.asarray(proof.points) - np.asarray(sol.x), axis=1).max()
+        <= proof.radius
+        <= 1e-2
+    )
+    assert proof.slope < 1e-4
+    assert plbl.verify(PROBLEMS["Crescent"].fun, proof)
+
+
+def test_a_false_promise_of_convexity_is_reported():
+    sol = crescent(method=plbl.AdaptiveLevel(convex=True))
+    assert sol.status == Status.ASSUMPTION_VIOLATED
+    assert not sol.certificate.valid
+
+
+def test_denying_convexity_gives_a_local_certificate_of_a_convex_function():
+    method = plbl.AdaptiveLevel(convex=False)
+    sol = quick_jit(lambda: plbl.minimize(PROBLEMS["DEM"].fun, np.ones(2), method=method))()
+    assert sol.status == Status.CONVERGED
+    assert sol.certificate.radius <= 1e-2
+    assert_near(sol.fun, -3)
+
+
+def test_a_large_problem_holds_no_square_matrix():
+    points = np.random.default_rng(0).normal(size=(2, 10_000))
+    fun = lambda x: jnp.max(jnp.linalg.norm(points - x[None], axis=1))
+    compiled = (
+        quick_jit(lambda x: plbl.minimize(fun, x, method=plbl.AdaptiveLevel(cuts=10)))
+        .lower(points[0])
+        .compile()
+    )
+    assert compiled.memory_analysis().temp_size_in_bytes < 200 * points[0].nbytes
+    assert compiled(points[0]).status == Status.CONVERGED
+    assert_near(compiled(points[0]).fun, np.linalg.norm(points[0] - points[1]) / 2)
