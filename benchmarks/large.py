@@ -1,4 +1,4 @@
-"""Large problems: the gap reached at n = 1,000, two big instances, and the cost of a call against n.
+"""Large problems: the cost of a call against n, the gap at n = 1,000, and two big instances.
 
 Run `python -m benchmarks.large` on an otherwise idle machine.
 """

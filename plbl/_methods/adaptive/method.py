@@ -71,7 +71,9 @@ class AdaptiveLevel(Method):
             ),
         )
         ratio = (state.centre.value - cut.value) / (news.fraction * state.proposal.predicted)
-        serious, lower = news.first | (ratio > SERIOUS), news.first | (ratio > 0)
+        verdict, lower = stopping.carry_over(setting, state, cut)
+        lower |= news.first
+        serious = news.first | (lower & (ratio > SERIOUS))
         lesson = curvature.compare(
             state.curvature, state.bundle, cut, serious, ALLOWANCE * tolerance
         )
@@ -82,6 +84,7 @@ class AdaptiveLevel(Method):
             state,
             centre=select(lower, cut, state.centre),
             centre_slot=jnp.where(lower, slot, state.centre_slot),
+            verdict=replace(verdict, proved=verdict.proved & ~lesson.violated),
             calls=state.calls + 1,
         )
         state = propose(setting, state, slot)
@@ -95,7 +98,9 @@ class AdaptiveLevel(Method):
         status = jnp.where(nonconvex & bool(self.convex), Status.ASSUMPTION_VIOLATED.value, RUNNING)
         learned = replace(state.curvature, nonconvex=nonconvex | (self.convex in (False,)))
         idle = jnp.zeros_like(state.idle)
-        return replace(state, status=status.astype(jnp.int32), idle=idle, curvature=learned)
+        verdict = replace(state.verdict, proved=jnp.array(False))  # the tolerance may be new
+        status = status.astype(jnp.int32)
+        return replace(state, status=status, idle=idle, curvature=learned, verdict=verdict)
 
     def _report(self, setting: Setting, state: AdaptiveState, best: Cut) -> Report:
         multipliers, nonconvex = state.proposal.multipliers, state.curvature.nonconvex

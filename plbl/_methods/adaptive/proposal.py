@@ -63,6 +63,11 @@ def propose(setting: Setting, state: AdaptiveState, newest: Array) -> AdaptiveSt
             proposal.multipliers,
             tolerance,
         )
+        # The search for a wider proof may run into rounding. Then the proof in hand stands.
+        lost = last.verdict.proved & ~verdict.proved & last.probing.active
+        verdict = select(lost, replace(last.verdict, final=lost), verdict)
+        multipliers = jnp.where(lost, last.proposal.multipliers, proposal.multipliers)
+        proposal = replace(proposal, multipliers=multipliers)
         again = uneven & ~last.relinearised
         small = ~again & ~(proposal.predicted > stopping.WORTHWHILE * tolerance)
         # Straight cuts may promise more than bent ones, so those come before any raise.

@@ -58,11 +58,27 @@ def judge(
     gap = jnp.where(nonconvex & (farthest > local_radius(centre.point)), jnp.inf, bound.gap(unit))
     mass = jnp.linalg.norm((weights / weights.sum()) @ jnp.abs(bundle.cuts.gradient))
     wide = bound.slope * WIDENING <= jnp.minimum(tolerance / unit, mass)
-    wide |= bound.slope <= 2 * ROUNDINGS * jnp.finfo(mass.dtype).eps * mass
+    wide |= bound.slope <= proof.CANCELLATION * jnp.finfo(mass.dtype).eps * mass
     tired = state.probing.active & (state.probing.calls >= patience(bundle))
     proved = gap <= setting.tolerance(centre.value)
     enough = (bound.error <= tolerance) & (proved | (gap <= tolerance))
     return Verdict(bound, farthest, bound.gap(unit), proved, enough & (wide | tired | nonconvex))
+
+
+def carry_over(setting: Setting, state: AdaptiveState, cut: Cut) -> tuple[Verdict, Array]:
+    """The last verdict, restated for the next centre, and whether that is `cut`.
+
+    A proved centre is not given up for a distant point that is no better than the proof allows.
+    """
+    verdict, centre = state.verdict, state.centre
+    distance, fall = jnp.linalg.norm(cut.point - centre.point), centre.value - cut.value
+    distant = distance > proof.unit_radius(centre.point)
+    moves = fall > jnp.where(verdict.proved & distant, setting.tolerance(centre.value), 0)
+    drift = jnp.where(moves, verdict.bound.slope * distance, 0)
+    bound, gap = replace(verdict.bound, error=verdict.bound.error + drift), verdict.gap + 2 * drift
+    proved = verdict.proved & (gap <= setting.tolerance(jnp.where(moves, cut.value, centre.value)))
+    proved &= ~(moves & state.curvature.nonconvex)
+    return replace(verdict, bound=bound, gap=gap, proved=proved), moves
 
 
 def final_certificate(setting: Setting, state: AdaptiveState, best: Cut) -> Certificate:

@@ -10,7 +10,7 @@ from plbl._bundle import Cut
 from plbl._feasible import Domain
 from plbl._methods.adaptive.curvature import Lesson
 from plbl._methods.adaptive.state import AdaptiveState
-from plbl._state import first, only, take, when
+from plbl._state import assign, first, only, take, when
 
 
 def store(
@@ -52,5 +52,9 @@ def _merge_if_full(
         lambda turn, warm: _qp.release(warm, jnp.where(turn == 0, slot, partner)),
         state.proposal.warm,
     )
-    proposal = replace(state.proposal, warm=warm)
+    multipliers = state.proposal.multipliers
+    joint = take(multipliers, partner) + take(multipliers, slot)
+    proposal = replace(
+        state.proposal, warm=warm, multipliers=assign(assign(multipliers, partner, joint), slot, 0)
+    )
     return replace(state, bundle=bundle, curvature=curvature, proposal=proposal), slot
