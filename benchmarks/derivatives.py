@@ -56,14 +56,14 @@ def errors(family: str, kind: str | None, size: int, count: int) -> tuple[Any, A
     return problems.error(found[0], jacobians), problems.error(found[1], gradients), drawn
 
 
-def accuracy(count: int, tolerance: float) -> None:
+def accuracy(sizes: list[int], count: int, tolerance: float) -> None:
     header(
         f"Family | Sets | Instances | Degenerate, left out | Within {tolerance:g} | NaN | Wrong | "
         "Median error | Worst error | `fun`: NaN | `fun`: worst error"
     )
     for family in problems.FAMILIES:
-        for kinds in ((None,) * len(SIZES), SETS[family]):
-            runs = [errors(family, *case, count) for case in zip(kinds, SIZES, strict=True)]
+        for kinds in ((None,) * len(sizes), SETS[family][: len(sizes)]):
+            runs = [errors(family, *case, count) for case in zip(kinds, sizes, strict=True)]
             x, value = (np.concatenate([run[part] for run in runs]) for part in (0, 1))
             row(
                 family,
@@ -152,11 +152,12 @@ def main() -> None:
     parser.add_argument("study", choices=["accuracy", "timing"])
     parser.add_argument("--float32", action="store_true")
     parser.add_argument("--count", type=int, default=50, help="instances per family, set and size")
+    parser.add_argument("--sizes", type=int, nargs="+", default=SIZES, help="at most three")
     parser.add_argument("--batch", type=int, default=1000)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", not arguments.float32)
     if arguments.study == "accuracy":
-        accuracy(arguments.count, 1e-2 if arguments.float32 else 1e-4)
+        accuracy(arguments.sizes, arguments.count, 1e-2 if arguments.float32 else 1e-4)
     else:
         timing(arguments.batch)
 

@@ -16,7 +16,7 @@ from jax import Array, lax
 from plbl import _lanes
 from plbl._implicit import pieces
 from plbl._implicit.pieces import Problem
-from plbl._implicit.probing import Finding, landing
+from plbl._implicit.probing import Finding, landing, novelty
 from plbl._implicit.scales import generic
 from plbl._implicit.tolerances import tolerances
 from plbl._state import assign, first, only, pytree, take
@@ -35,6 +35,10 @@ EXPLAINED_SHARE = 0.25
 # A Newton step that is long for so little curvature marks a minimum like that of `x**4`, where the
 # curvature vanishes. Its square may be this share of the allowed distance, times the curvature.
 STEADINESS = 1e-2
+# This many Newton steps away there must be no further kink, or the minimiser may well be on it.
+# A change of gradient there is a kink if it takes more than this curvature to explain.
+OVERSHOOT = 3
+MOST_CURVATURE = 100
 # A gradient that turns by this much over the probes' radius is on a cone, as around a norm of zero.
 CONIC_TURN = 1e-2
 
@@ -101,11 +105,15 @@ def _examine(
     newton = _invert(hessian, basis, root, kink.residual) + landing(kink.factors, kink.errors)
     explained = _turn(problem, found, partial(_offset, found))
     turn = _turn(problem, found, lambda _: found.radius * generic(newton, 22))
+    beyond = jnp.where(jnp.abs(newton).max() <= limits.distance, OVERSHOOT * newton[:-1], 0)
+    jump = jnp.full_like(softness, limits.attempts[0].jump)
+    smooth = jump + MOST_CURVATURE * (jnp.linalg.norm(beyond) + found.radius)
     regular = (
         found.sharp
         & (softness * limits.flat <= 1)
         & (jnp.abs(newton).max() <= limits.distance)
         & (softness * (newton @ newton) <= STEADINESS * limits.distance)
+        & (novelty(problem, found, beyond, jump) <= smooth)
         & (explained <= EXPLAINED_SHARE)
         & _witnesses_follow(problem, found, moving)
     )
@@ -229,7 +237,7 @@ def _invert(
     # What is left of a force across the kink is rounding, and needs no answer.
     noise = jnp.square(16 * jnp.finfo(force.dtype).eps * jnp.linalg.norm(force))
 
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(carry: tuple[Array, ...]) -> Any:
         move, residual, direction, square, count = carry
         change = _along(basis, hessian(direction))
         bend = direction @ change

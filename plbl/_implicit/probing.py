@@ -15,6 +15,7 @@ on the way, are witnesses: whatever holds for the kink must hold for them.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -64,6 +65,7 @@ class Finding:
 
     kink: Kink
     scales: Scales
+    anchor: Array  # of the nudges
     centre: Array  # the polished minimiser
     radius: Array  # of the probes
     stationary: Array  # the weights give the derivative of the value
@@ -177,7 +179,17 @@ def find(
             count=jnp.int32(0),
         ),
     )
-    return _conclude(search, balance, radius, jump)
+    size_of_values = jnp.maximum(1, jnp.abs(centre.value) / scales.height)
+    noise = ROUNDINGS * jnp.finfo(x.dtype).eps * size_of_values + AGREEMENT * radius
+    return _conclude(search, balance, noise, jump)
+
+
+def novelty(problem: Problem, found: Finding, move: Array, jump: Array) -> Array:
+    """How far outside the kink's span the piece or face at the end of `move` is."""
+    nudge = Nudge(problem.domain, found.anchor)
+    centre = Cut(found.centre, jnp.zeros_like(jump), found.centre, None)
+    probe = _probe(problem, nudge, found.scales, centre, move, found.radius, jump)
+    return jnp.linalg.norm(qr.split(found.kink.factors, probe.vector).remainder)
 
 
 def landing(factors: qr.Factors, errors: Array) -> Array:
@@ -254,7 +266,7 @@ def _face(problem: Problem, trial: Array, inside: Array, lengths: Array) -> Arra
 def _rebalance(search: _Search) -> _Search:
     """Find the best non-negative weights among the active pieces, dropping those that get none."""
 
-    def settle(carry: tuple[qr.Factors, Array, Array, Array]) -> tuple[qr.Factors, Array, ...]:
+    def settle(carry: tuple[qr.Factors, Array, Array, Array]) -> Any:
         factors, weights, _, _ = carry
         parts = qr.split(factors, search.target)
         goal = parts.coefficients
@@ -271,7 +283,7 @@ def _rebalance(search: _Search) -> _Search:
     return replace(search, factors=factors, weights=weights, remainder=remainder)
 
 
-def _conclude(search: _Search, balance: Array, radius: Array, jump: Array) -> Kink:
+def _conclude(search: _Search, balance: Array, noise: Array, jump: Array) -> Kink:
     factors, probes, pieces = search.factors, search.probes, search.probes.piece
     parts = qr.split(factors, balance)
     of_objective = factors.member & (pieces.source == OBJECTIVE)
@@ -280,7 +292,6 @@ def _conclude(search: _Search, balance: Array, radius: Array, jump: Array) -> Ki
     shares = jnp.where(search.filled & ~factors.member, generic(weights, 13), 0)
     mixture = qr.split(factors, shares @ probes.vector)
     relation = shares - mixture.coefficients
-    noise = ROUNDINGS * jnp.finfo(balance.dtype).eps + AGREEMENT * radius
     landed = qr.split(factors, probes.vector[-WITNESSES]).coefficients
     excess = probes.error[-WITNESSES] - landed @ probes.error
     sharp = (

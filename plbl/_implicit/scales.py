@@ -15,6 +15,8 @@ SAMPLES = 6
 REACH = 1 / 16
 # A variable that `f` ignores may still matter to the set, so no unit is more than this times `x`.
 LONGEST = 100
+# Nor this times the size of a shape, whose curvature would otherwise pass for a corner.
+LONGEST_IN_SHAPE = 8
 # The size of `f` where it and `x` are both zero, at the default `atol`.
 LEAST_SIZE = 1e-2
 
@@ -34,6 +36,10 @@ def measure(objective: Objective, nudge: Nudge, centre: Cut, atol: Array) -> Sca
     """
     x = centre.point
     span = jnp.maximum(1, jnp.abs(x).max())
+    longest = LONGEST * span
+    if not nudge.domain.explicit:
+        extent = jnp.maximum(jnp.abs(x), jnp.abs(nudge.anchor - x)).max()
+        longest = jnp.where(extent > 0, LONGEST_IN_SHAPE * extent, longest)
     local = _magnitude(centre.gradient)
     strictness = jnp.clip(atol / DEFAULT_TOLERANCES[x.dtype.itemsize][1], 1e-8, 1)
     level = jnp.abs(centre.value) + LEAST_SIZE * strictness
@@ -45,7 +51,7 @@ def measure(objective: Objective, nudge: Nudge, centre: Cut, atol: Array) -> Sca
         value, gradient, _ = objective(_beside(nudge, x, REACH * lengths, direction))
         latest = _magnitude(gradient)
         slopes = jnp.maximum(jnp.maximum(latest, previous), local)
-        wanted = jnp.minimum((level + slopes @ jnp.abs(x)) / slopes, LONGEST * span)
+        wanted = jnp.minimum((level + slopes @ jnp.abs(x)) / slopes, longest)
         lengths = jnp.where(jnp.isfinite(value), jnp.sqrt(lengths * wanted), lengths / 4)
         return lengths, latest, slopes
 

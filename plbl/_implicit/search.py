@@ -39,7 +39,7 @@ class _Attempts:
     run: Run
     latest: Finding
     best: Finding
-    flaw: Array  # of `best`; under one where it is sharp
+    flaw: Array  # of `best`; zero where it is sharp
     index: Array  # of the next attempt
     steps: Array  # the Newton steps of this attempt, the next included
     done: Array
@@ -97,7 +97,6 @@ def _locate(
     nudge = _feasible.enter(problem.domain, x)[1]
     setting = Setting(nudge, options.rtol, options.atol, options.key)
     budget = 2 * nfev + CALLS_PER_CUT * method._buffer_size(x.size)
-    # A failed solve's point may be outside the domain, where `f` must not be called.
     scales = lax.cond(
         solved,
         lambda: measure(objective, nudge, answer, options.atol),
@@ -105,18 +104,19 @@ def _locate(
     )
     escape = ESCAPE_TOLERANCES * setting.tolerance(answer.value) + ESCAPE_SHARE * scales.height
 
+    def reach(row: Array, rough: Array) -> Array:
+        """An attempt's radius, tilt and jump."""
+        scout = jnp.array(astuple(limits.scout or limits.attempts[0]), x.dtype)
+        return jnp.where(rough, scout, row)[1:]
+
     def again(tried: _Attempts) -> _Attempts:
         index, steps = tried.index, tried.steps
-        gap, *reach = take(table, index)
-        rough = jnp.array(False)
+        row, rough = take(table, index), jnp.array(False)
+        gap = row[0]
         if limits.scout is not None:
             exact = tried.run.method_state.gap <= limits.scout.gap * scales.height
             rough = (gap == jnp.inf) & (steps == 0) & ~exact
-            reach = [
-                jnp.where(rough, a, b)
-                for a, b in zip(astuple(limits.scout)[1:], reach, strict=True)
-            ]
-        radius, tilt, jump = reach
+        radius, tilt, jump = reach(row, rough)
         tight = replace(setting, rtol=jnp.zeros_like(gap), atol=gap * scales.height)
         tighter = (index == 0) | (gap < take(table, jnp.maximum(index - 1, 0))[0])
         calls = jnp.where(tighter & (steps == 0), budget, 0)
@@ -130,7 +130,7 @@ def _locate(
         stayed = answer.value - run.best.value <= escape
         stationary = stayed & (residual <= limits.stationary)
         sharp = stationary & kink.sharp & (index < limits.sharp_attempts)
-        latest = Finding(kink, scales, centre.point, radius, stationary, sharp)
+        latest = Finding(kink, scales, nudge.anchor, centre.point, radius, stationary, sharp)
         settled = residual <= limits.settled
         flaw = jnp.where(sharp & settled, 0, jnp.where(stationary, 1 + residual + radius, jnp.inf))
         best = select(flaw < tried.flaw, replace(latest, sharp=sharp & settled), tried.best)
@@ -146,7 +146,7 @@ def _locate(
 
     run = polish.afresh(method, setting, objective, answer) if run is None else run
     zero, no = jnp.zeros_like(answer.value), jnp.array(False)
-    nothing = Finding(probing.nothing(problem, x), scales, x, zero, no, no)
+    nothing = Finding(probing.nothing(problem, x), scales, nudge.anchor, x, zero, no, no)
     start = _Attempts(run, nothing, nothing, zero + jnp.inf, jnp.int32(0), jnp.int32(0), ~solved)
     return lax.while_loop(lambda tried: ~tried.done, again, start).best
 

@@ -98,7 +98,8 @@ def test_descending_the_validation_loss_finds_the_weight_that_a_grid_search_does
 
     start = jnp.log(0.3)
     descend = quick(lambda: jax.lax.scan(step, (start, optimiser.init(start)), length=100))
-    (learned, _), values = descend()
+    with jax.numpy_dtype_promotion("standard"):  # optax's counters need it
+        (learned, _), values = descend()
 
     grid = np.linspace(np.log(1e-3), np.log(0.5), 200)
     fits = [

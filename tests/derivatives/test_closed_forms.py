@@ -29,7 +29,7 @@ def badly_scaled(x, p):
 
 
 def far_off(x, p):
-    return shrinkage(x - 100, p) + 1e3
+    return shrinkage(x - 100, p) + 1e5
 
 
 def tracking(x, p):
@@ -151,7 +151,14 @@ def first():
 
 @pytest.fixture(scope="module")
 def second():
-    return jax.device_get(quick(jax.vmap(jax.hessian(solve)))(POINTS, CHOICES))
+    """Forward over reverse, for `x` and the value apart, through a single solve."""
+
+    def jacobians(p, choice):
+        forward = jax.linearize(lambda p: solve(p, choice), p)[1]
+        of_x, of_value = (jax.linear_transpose(lambda t, i=i: forward(t)[i], p) for i in (0, 1))
+        return jax.vmap(of_x)(jnp.eye(3))[0], of_value(1.0)[0]
+
+    return jax.device_get(quick(jax.vmap(jax.jacfwd(jacobians)))(POINTS, CHOICES))
 
 
 @pytest.mark.parametrize("mode", [1, 2], ids=["forward", "reverse"])
