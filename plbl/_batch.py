@@ -1,6 +1,7 @@
 """`minimize_batch`: many problems, spread over devices and hosts, a chunk at a time."""
 
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -60,15 +61,24 @@ def minimize_batch(
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, not {mesh!r}.")
     devices = Mesh(np.ravel(jax.devices() if mesh is None else mesh.devices), (_AXIS,))
-    lanes = split_lanes(fun, x0, args, in_axes, options)
-    chunk = _chunk_size(lanes, devices.size, chunk_size)
-    solve = partial(_solve, devices=devices, chunk=chunk, keep_state=keep_state)
-    if not all(map(_is_readable, jax.tree.leaves(lanes))):
-        return solve(lanes)
-    shown = lanes.task.options.progress
-    quiet = replace(lanes.task, options=replace(lanes.task.options, progress=False))
-    parts = map(solve, _chunks(replace(lanes, task=quiet), devices, chunk * devices.size))
-    return _collect(parts, lanes.count, shown)
+    with _outside_any_mesh():
+        lanes = split_lanes(fun, x0, args, in_axes, options)
+        chunk = _chunk_size(lanes, devices.size, chunk_size)
+        solve = partial(_solve, devices=devices, chunk=chunk, keep_state=keep_state)
+        if not all(map(_is_readable, jax.tree.leaves(lanes))):
+            return solve(lanes)
+        shown = lanes.task.options.progress
+        quiet = replace(lanes.task, options=replace(lanes.task.options, progress=False))
+        parts = map(solve, _chunks(replace(lanes, task=quiet), devices, chunk * devices.size))
+        return _collect(parts, lanes.count, shown)
+
+
+def _outside_any_mesh() -> AbstractContextManager[Any]:
+    """The batch has a mesh of its own, which `jax.set_mesh` by the caller would contradict."""
+    tracing = isinstance(jnp.zeros(()), jax.core.Tracer)
+    return (
+        nullcontext() if tracing or jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+    )
 
 
 def _is_readable(leaf: Any) -> bool:

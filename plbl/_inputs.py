@@ -113,8 +113,7 @@ def options(
     budget = number("max_evals", max_evals, float, least=1)
     if history and isinstance(budget, jax.core.Tracer):
         raise TypeError("history=True makes max_evals an array's length, so it cannot be traced.")
-    with jax.ensure_compile_time_eval():
-        most = jnp.minimum(budget, 2**30).astype(jnp.int32)
+    most = (np if isinstance(budget, np.ndarray) else jnp).minimum(budget, 2**30).astype(np.int32)
     return Options(
         rtol=number("rtol", default_rtol if rtol is None else rtol, start.dtype, least=0),
         atol=number("atol", default_atol if atol is None else atol, start.dtype, least=0),

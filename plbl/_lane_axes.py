@@ -104,4 +104,6 @@ def _batch_first(leaf: Any, axis: int) -> Any:
             f"in_axes asks for axis {axis!r} of an array of shape {leaf.shape}. Give a shared "
             "array the axis None."
         )
+    if not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "is_fully_addressable", False):
+        leaf = leaf if len(leaf.devices()) == 1 else np.asarray(leaf)  # chunks are placed afresh
     return (np if isinstance(leaf, np.ndarray) else jnp).moveaxis(leaf, axis, 0) if axis else leaf

@@ -19,6 +19,7 @@ from jax.interpreters import batching, mlir
 from jax.interpreters import partial_eval as pe
 
 from plbl._kernel import single_kernel
+from plbl._oracle.varying import untyped, vary, varying_axes
 
 Flat = Callable[..., Sequence[Array]]
 
@@ -51,7 +52,8 @@ def run(function: Callable[..., Any], *operands: Any, counted: bool = False) -> 
     """
     leaves, structure = jax.tree.flatten(lax.stop_gradient(operands))
     leaves = [jnp.asarray(leaf) for leaf in leaves]
-    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+    shapes = [_unsharded(leaf.shape, leaf.dtype) for leaf in leaves]
+    axes = varying_axes(leaves)  # inside shard_map, the results differ where the operands do
 
     def trace(layout: Layout) -> tuple[ClosedJaxpr, Any]:
         def flat(*leaves: Array) -> Any:
@@ -59,12 +61,13 @@ def run(function: Callable[..., Any], *operands: Any, counted: bool = False) -> 
             with jax.default_matmul_precision("highest"):
                 return function(layout, *jax.tree.unflatten(structure, leaves))
 
-        return jax.make_jaxpr(flat, return_shape=True)(*shapes)
+        with untyped(axes):
+            return jax.make_jaxpr(flat, return_shape=True)(*shapes)
 
     single, result = trace(Layout(in_turn=True, lanes=1 if counted else None))
     solve = _Solve(lambda layout: trace(layout)[0], single, counted)
     results = _solve_p.bind(*leaves, solve=solve, batches=(), kept=(True,) * len(single.out_avals))
-    return jax.tree.unflatten(jax.tree.structure(result), results)
+    return jax.tree.unflatten(jax.tree.structure(result), [vary(leaf, axes) for leaf in results])
 
 
 def _execute(
@@ -110,7 +113,7 @@ def _result_types(
 ) -> tuple[Any, Any]:
     sizes = tuple(batch.size for batch in reversed(batches))
     types: list[Any] = _where(kept, solve.single.out_avals)
-    return [jax.core.ShapedArray(sizes + t.shape, t.dtype) for t in types], solve.single.effects
+    return [_unsharded(sizes + t.shape, t.dtype) for t in types], solve.single.effects
 
 
 def _add_batch(
@@ -140,12 +143,27 @@ def _prune(used: list[bool], *context: Any) -> tuple[list[bool], JaxprEqn | None
     return [True] * len(equation.invars), pruned
 
 
+def _unsharded(shape: tuple[int, ...], dtype: Any) -> Any:
+    whole = jax.NamedSharding(jax.sharding.get_abstract_mesh(), jax.P())
+    return jax.core.ShapedArray(shape, dtype, sharding=whole)
+
+
 def _where(flags: Sequence[bool], items: Sequence[Any]) -> list[Any]:
     return [item for flag, item in zip(flags, items, strict=True) if flag]
 
 
 def _lowering(*, in_turn: bool) -> Callable[..., Any]:
-    return mlir.lower_fun(partial(_execute, in_turn=in_turn), multiple_results=True)
+    lower = mlir.lower_fun(partial(_execute, in_turn=in_turn), multiple_results=True)
+
+    def without_shardings(context: Any, *operands: Any, **params: Any) -> Any:
+        """A loop over lanes cannot be typed with a sharded batch axis; the compiler places it."""
+        types = [_unsharded(type_.shape, type_.dtype) for type_ in context.avals_in]
+        plain = context.replace(avals_in=types)
+        results = lower(plain, *operands, **params)
+        context.set_tokens_out(plain.tokens_out)
+        return results
+
+    return without_shardings
 
 
 _solve_p = Primitive("plbl_solve")

@@ -106,6 +106,31 @@ def test_two_processes_of_two_devices_give_the_answers_of_one(tmp_path):
         np.testing.assert_allclose(np.load(tmp_path / f"{rank}.npy"), alone, atol=1e-9)
 
 
+SHARDED = """
+import jax
+jax.config.update("jax_num_cpu_devices", 2)
+import numpy as np, plbl
+from tests.support import quick_jit
+split = jax.sharding.PartitionSpec("i")
+samples = np.random.default_rng(0).normal(size=(4, 5)).astype("float32")
+fun = lambda x, y: abs(x - y).sum()
+fit = jax.vmap(lambda y: plbl.minimize(fun, 0.0, y, constraint=plbl.sets.Box(y.min(), 9)).x)
+mesh = jax.make_mesh((2,), ("i",))
+placed = jax.device_put(samples, jax.NamedSharding(mesh, split))
+answers = [plbl.minimize_batch(fun, 0.0, placed, mesh=mesh).x]
+with jax.set_mesh(mesh):
+    answers.append(quick_jit(jax.shard_map(fit, in_specs=split, out_specs=split))(placed))
+    answers.append(quick_jit(jax.vmap(lambda y: plbl.minimize(fun, 0.0, y).x))(placed))
+    answers.append(plbl.minimize_batch(fun, 0.0, samples).x)
+for x in answers:
+    np.testing.assert_allclose(x, np.median(samples, axis=1), atol=1e-3)
+"""
+
+
+def test_sharded_input_and_a_users_own_shard_map():
+    subprocess.run([sys.executable, "-c", SHARDED], cwd=Path(__file__).parents[1], check=True)
+
+
 @pytest.mark.parametrize("constraint", [None, plbl.sets.Ball(1.0)])
 def test_the_lockstep_path_gives_the_same_answers(constraint, monkeypatch):
     traced = []

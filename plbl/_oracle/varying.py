@@ -5,6 +5,7 @@ its gradient would be summed over the devices, so ``x`` is made to vary with all
 """
 
 from collections.abc import Hashable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
@@ -27,3 +28,15 @@ def vary(value: Any, axes: frozenset[Hashable]) -> Any:
 
 def vary_like(value: Any, aval: Any) -> Any:
     return vary(value, axes_of(aval))
+
+
+def untyped(axes: frozenset[Hashable]) -> AbstractContextManager[Any]:
+    """Trace without these types, as a loop whose carry starts from constants needs.
+
+    JAX has no public way to do that inside ``shard_map``, so only that case rests on a private one.
+    """
+    if not axes:
+        return nullcontext()
+    from jax._src.config import _check_vma
+
+    return _check_vma(False)

@@ -73,7 +73,7 @@ class AdaptiveLevel(Method):
         ratio = (state.centre.value - cut.value) / (news.fraction * state.proposal.predicted)
         verdict, lower = stopping.carry_over(setting, state, cut)
         lower |= news.first
-        serious = news.first | (lower & (ratio > SERIOUS))
+        serious = news.first | (ratio > SERIOUS)
         lesson = curvature.compare(
             state.curvature, state.bundle, cut, serious, ALLOWANCE * tolerance
         )
@@ -138,7 +138,10 @@ def _adapt(
         state,
         step_size=step_size,
         probing=replace(
-            probing, active=probing.active & ~fell, reach=reach, calls=probing.calls + 1
+            probing,
+            active=probing.active & ~fell,
+            reach=reach,
+            failures=jnp.where(serious, probing.failures, probing.failures + 1),
         ),
     )
     return state if state.metric is None else _learn_metric(state, news, probing.active)

@@ -33,7 +33,7 @@ class Probing:
     active: Array
     reach: Array  # the length of a probe, in the metric
     value: Array  # the centre's, when the search began
-    calls: Array
+    failures: Array  # probes that found no descent
 
 
 @pytree

@@ -17,8 +17,11 @@ from plbl._status import RUNNING, Status
 # aims at a cut with about this error, which is the most useful that a certificate can afford.
 WORTHWHILE = 0.3
 # A bound over the unit radius misses a minimiser far along a gentle slope, so the search goes on
-# until the bound covers this many times as far, or until it has made `patience` probes.
+# until the bound covers this many times as far, or until `patience` probes have found no descent.
 WIDENING = 1e6
+# Gradients that cancel to this share of their size, by bytes per number, leave nothing to follow:
+# the probes would go so far that rounding swamps what they find.
+CANCELLED = {8: 1e-10, 4: 2e-6}
 # The cuts of a local certificate lie within this share of the unit radius, by bytes per number.
 LOCALITY = {8: 1e-3, 4: 1e-2}
 # Along a curved kink, nearby gradients can cancel a slope that is really there, by more the further
@@ -58,22 +61,17 @@ def judge(
     gap = jnp.where(nonconvex & (farthest > local_radius(centre.point)), jnp.inf, bound.gap(unit))
     mass = jnp.linalg.norm((weights / weights.sum()) @ jnp.abs(bundle.cuts.gradient))
     wide = bound.slope * WIDENING <= jnp.minimum(tolerance / unit, mass)
-    wide |= bound.slope <= proof.CANCELLATION * jnp.finfo(mass.dtype).eps * mass
-    tired = state.probing.active & (state.probing.calls >= patience(bundle))
+    wide |= bound.slope <= CANCELLED[mass.dtype.itemsize] * mass
+    tired = state.probing.active & (state.probing.failures >= patience(bundle))
     proved = gap <= setting.tolerance(centre.value)
     enough = (bound.error <= tolerance) & (proved | (gap <= tolerance))
     return Verdict(bound, farthest, bound.gap(unit), proved, enough & (wide | tired | nonconvex))
 
 
 def carry_over(setting: Setting, state: AdaptiveState, cut: Cut) -> tuple[Verdict, Array]:
-    """The last verdict, restated for the next centre, and whether that is `cut`.
-
-    A proved centre is not given up for a distant point that is no better than the proof allows.
-    """
+    """The last verdict, restated for the next centre, and whether that is `cut`."""
     verdict, centre = state.verdict, state.centre
-    distance, fall = jnp.linalg.norm(cut.point - centre.point), centre.value - cut.value
-    distant = distance > proof.unit_radius(centre.point)
-    moves = fall > jnp.where(verdict.proved & distant, setting.tolerance(centre.value), 0)
+    distance, moves = jnp.linalg.norm(cut.point - centre.point), cut.value < centre.value
     drift = jnp.where(moves, verdict.bound.slope * distance, 0)
     bound, gap = replace(verdict.bound, error=verdict.bound.error + drift), verdict.gap + 2 * drift
     proved = verdict.proved & (gap <= setting.tolerance(jnp.where(moves, cut.value, centre.value)))
