@@ -128,12 +128,15 @@ def beside_cvxpylayers() -> None:
         parameters[0].value, parameters[1].value = rows, sides
         problem.solve(cp.HIGHS)
         fitted = np.argsort(np.abs(rows @ w.value - sides))[: families.VARIABLES]
-        gradient[fitted] = np.linalg.solve(rows[fitted].T, 2 * w.value)
+        gradient[fitted] = np.linalg.solve(rows[fitted].T, np.ones(w.size))
 
-    ours = partial(squares, families.MEDIAN.fun, "x", jnp.asarray(features))
+    # A linear loss, so that the gradient does not inherit the error of the solution itself.
+    def ours(targets: Array) -> Array:
+        solve = partial(plbl.minimize, families.MEDIAN.fun, jnp.zeros(w.size))
+        return jax.vmap(solve)((features, targets)).x.sum()
 
     def theirs(targets: Array) -> Array:
-        return jnp.square(layer(jnp.asarray(features), targets)[0]).sum()
+        return layer(jnp.asarray(features), targets)[0].sum()
 
     header("Median regression | Gradient, µs | Median error | Worst error")
     for name, derive in ("plbl", jax.jit(jax.grad(ours))), ("cvxpylayers", jax.grad(theirs)):

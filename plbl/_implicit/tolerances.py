@@ -31,9 +31,9 @@ class Tolerances:
     Attributes:
         attempts: In order. A smaller radius avoids a nearby kink, and a larger one reaches a point
             that could not be polished, as on an eigenvalue objective.
-        scout: What an attempt with no polish starts with, unless the solve has reached its gap: a
-            rough look from afar, for a Newton step to land on the kink. That costs a fraction of a
-            polish. None where the precision leaves no room between the two radii.
+        scout: A rough look from afar, from which a Newton step lands on the kink at a fraction of
+            the cost of a polish. It opens an attempt of infinite gap, unless the solve has reached
+            the scout's own gap. None where the precision leaves no room between the two radii.
         sharp_attempts: How many of those have a radius small enough for the derivative of `x`.
         settled: A weighted gradient this short needs no Newton step, and ends the search.
         stationary: One longer than this leaves even the value without a derivative.

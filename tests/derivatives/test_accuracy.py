@@ -88,7 +88,7 @@ def test_descending_the_validation_loss_finds_the_weight_that_a_grid_search_does
         )
         return validation(plbl.minimize(fun, jnp.zeros(10)).x)
 
-    optimiser = optax.adam(lambda count: 0.3 * 0.95 ** count.astype(float), b1=0.5)
+    optimiser = optax.adam(lambda count: 0.3 * 0.97 ** count.astype(float), b1=0.5, b2=0.8)
 
     def step(carry, _):
         log_weight, state = carry

@@ -137,28 +137,28 @@ def solve(p, choice):
 
 
 @pytest.fixture(scope="module")
-def first():
-    """The answers, and their Jacobians in forward and in reverse mode."""
+def derivatives():
+    """Of `x` and of the value apart, through a single solve."""
 
     def derive(p, choice):
         answer, forward = jax.linearize(lambda p: solve(p, choice), p)
-        backward = jax.linear_transpose(forward, p)
-        (rows,) = jax.vmap(backward)((jnp.eye(4, 3), jnp.eye(4)[3]))
-        return answer, jax.vmap(forward, out_axes=-1)(jnp.eye(3)), (rows[:3], rows[3])
-
-    return jax.device_get(quick(jax.vmap(derive))(POINTS, CHOICES))
-
-
-@pytest.fixture(scope="module")
-def second():
-    """Forward over reverse, for `x` and the value apart, through a single solve."""
-
-    def jacobians(p, choice):
-        forward = jax.linearize(lambda p: solve(p, choice), p)[1]
         of_x, of_value = (jax.linear_transpose(lambda t, i=i: forward(t)[i], p) for i in (0, 1))
-        return jax.vmap(of_x)(jnp.eye(3))[0], of_value(1.0)[0]
+        reverse = jax.vmap(of_x)(jnp.eye(3))[0], of_value(1.0)[0]
+        return reverse, (answer, jax.vmap(forward, out_axes=-1)(jnp.eye(3)), reverse)
 
-    return jax.device_get(quick(jax.vmap(jax.jacfwd(jacobians)))(POINTS, CHOICES))
+    return jax.device_get(quick(jax.vmap(jax.jacfwd(derive, has_aux=True)))(POINTS, CHOICES))
+
+
+@pytest.fixture
+def first(derivatives):
+    """The answers, and their Jacobians in forward and in reverse mode."""
+    return derivatives[1]
+
+
+@pytest.fixture
+def second(derivatives):
+    """Forward over reverse."""
+    return derivatives[0]
 
 
 @pytest.mark.parametrize("mode", [1, 2], ids=["forward", "reverse"])
