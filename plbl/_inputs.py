@@ -127,7 +127,10 @@ def options(
 
 def number(name: str, value: Any, dtype: Any, least: float = -np.inf) -> Any:
     """`value` as a scalar of `dtype`. Where it is known at trace time, it is at least `least`."""
-    if not isinstance(value, numbers.Real | np.ndarray | Array) or getattr(value, "ndim", 0):
+    if (
+        not isinstance(value, numbers.Real | np.ndarray | Array)
+        or getattr(value, "shape", ()) != ()
+    ):
         raise TypeError(
             f"{name} must be a single real number, not {value!r}. For several, use vmap."
         )
