@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from plbl import _feasible, _lanes
 from plbl._bundle import Cut
@@ -46,7 +46,9 @@ def _start(
     setting = Setting(nudge, options.rtol, options.atol, options.key)
     run = begin(method, setting, jnp.where(sound & inhabited, entered, point), aux_shape)
     code = jnp.where(inhabited, run.status, Status.INFEASIBLE.value)
-    return replace(run, status=jnp.where(sound, code, Status.NONFINITE.value)), nudge.anchor
+    run = replace(run, status=jnp.where(sound, code, Status.NONFINITE.value))
+    # A batch can only stack arrays, and most of a blank state would be traced as Python scalars.
+    return lax.optimization_barrier((run, nudge.anchor))
 
 
 def _tell(
