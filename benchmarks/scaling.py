@@ -41,9 +41,7 @@ def main() -> None:
     seconds, memory = in_a_process(2, 100_000, 1)
     print(f"100,000 problems: {seconds:.0f} s, {memory / 1e9:.2f} GB beyond their data (target: 2)")
     (one, _), (two, _) = (in_a_process(devices, 8192, 3) for devices in (1, 2))
-    print(
-        f"8,192 problems: {one:.2f} s on one device, {one / two:.2f} times that of two (target: 1.6)"
-    )
+    print(f"8,192 problems: two devices are {one / two:.2f} times as fast as one (target: 1.6)")
 
 
 if __name__ == "__main__":

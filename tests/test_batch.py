@@ -57,6 +57,13 @@ def test_a_traced_batch_is_chunked_too():
     assert_near(quick_jit(solve)(TARGETS), OPTIMA)
 
 
+def test_a_batch_has_derivatives():
+    def shrunk(points):
+        return plbl.minimize_batch(lambda x, p: (x - p) ** 2 / 2 + jnp.abs(x), 0.0, points).x.sum()
+
+    assert_near(jax.grad(shrunk)(jnp.array([0.5, 2.0])), [0, 1])
+
+
 def test_mismatched_batches_are_refused():
     with pytest.raises(ValueError, match="batch size"):
         plbl.minimize_batch(deviations, np.zeros(4), (FEATURES, TARGETS))

@@ -102,7 +102,9 @@ def trace_objective(
             x = vary(x, varying_axes(trace.constants))
             trace = _trace(ready, x)
         _remember(call, x, trace)
-    params = (*(jnp.asarray(leaves[i]) for i in trace.inputs), *trace.constants)
+    # JAX arrays stay the same objects, by which `minimize_batch` finds its batch among the params.
+    given = (leaves[i] for i in trace.inputs)
+    params = (*(a if isinstance(a, Array) else jnp.asarray(a) for a in given), *trace.constants)
     return Objective(params, trace.program), x
 
 
