@@ -46,7 +46,7 @@ def smallest_ball(size: int, cuts: int) -> float:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     print(f"{'':18} rel. gap  calls  seconds")
-    for cuts in (20, 100):
+    for cuts in (16, 96):
         ratio = smallest_ball(100_000, cuts) / smallest_ball(10_000, cuts)
         print(f"  ten times the size costs {ratio:.1f} times as much per call (target: at most 12)")
     print(f"with compilation, and at most {BUDGET} calls:")

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from plbl._state import assign, pytree, row_sums
+from plbl._state import assign, column_sums, pytree, take
 
 # A value, and a product with a gradient, are taken to be right to this many roundings.
 ROUNDINGS = 2
@@ -34,16 +34,26 @@ class View:
 
 @pytree
 class Bundle:
-    """Cuts along a leading axis. A cut keeps its own point, so errors never accumulate rounding."""
+    """Cuts in slots. A cut keeps its own point, so errors never accumulate rounding."""
 
-    cuts: Cut
+    columns: Cut  # points and gradients have their slot last, and `aux` has it first
     stamps: Array  # when each cut was last of use; negative in an empty slot
     merged: Array  # which cuts are averages of others, and so no oracle answer at their point
 
     @classmethod
     def empty(cls, size: int, like: Cut) -> "Bundle":
         cuts = jax.tree.map(lambda leaf: jnp.zeros_like(leaf, shape=(size, *leaf.shape)), like)
-        return cls(cuts, jnp.full(size, -1, jnp.int32), jnp.zeros(size, bool))
+        return cls.of(cuts, jnp.full(size, -1, jnp.int32))
+
+    @classmethod
+    def of(cls, cuts: Cut, stamps: Array) -> "Bundle":
+        """The bundle of the oracle's own `cuts`, stacked along a leading axis."""
+        return cls(_transposed(cuts), stamps, jnp.zeros_like(stamps, bool))
+
+    @property
+    def cuts(self) -> Cut:
+        """The cuts, along a leading axis."""
+        return _transposed(self.columns)
 
     @property
     def size(self) -> int:
@@ -54,21 +64,28 @@ class Bundle:
         return self.stamps >= 0
 
     def cut(self, slot: Array) -> Cut:
-        return jax.tree.map(lambda leaf: leaf[slot], self.cuts)
+        return jax.tree.map(lambda leaf, axis: take(leaf, slot, axis), self.columns, self._axes())
 
     def put(self, slot: Array, cut: Cut, stamp: Array, *, merged: bool = False) -> "Bundle":
-        cuts = jax.tree.map(lambda leaf, new: assign(leaf, slot, new), self.cuts, cut)
-        return Bundle(cuts, assign(self.stamps, slot, stamp), assign(self.merged, slot, merged))
+        def write(leaf: Array, new: Array, axis: int) -> Array:
+            return assign(leaf, slot, new, axis)
+
+        columns = jax.tree.map(write, self.columns, cut, self._axes())
+        return Bundle(columns, assign(self.stamps, slot, stamp), assign(self.merged, slot, merged))
+
+    def _axes(self) -> Any:
+        first: Any = jax.tree.map(lambda _: 0, self.columns)
+        return replace(first, point=1, gradient=1)
 
     def seen_from(self, point: Array, value: Array) -> "View":
-        gradients, offsets = self.cuts.gradient, point[None, :] - self.cuts.point
-        spans = jnp.abs(point)[None, :] + jnp.abs(offsets)
-        rises, sizes, squared = row_sums(
+        gradients, offsets = self.columns.gradient, point[:, None] - self.columns.point
+        spans = jnp.abs(point)[:, None] + jnp.abs(offsets)
+        rises, sizes, squared = column_sums(
             gradients * offsets, jnp.abs(gradients) * spans, offsets**2
         )
-        sizes += jnp.abs(self.cuts.value) + jnp.abs(value)
+        sizes += jnp.abs(self.columns.value) + jnp.abs(value)
         return View(
-            errors=jnp.where(self.filled, (value - self.cuts.value) - rises, jnp.inf),
+            errors=jnp.where(self.filled, (value - self.columns.value) - rises, jnp.inf),
             rounding=ROUNDINGS * jnp.finfo(point.dtype).eps * sizes,
             squared_distances=squared,
         )
@@ -108,7 +125,11 @@ class Bundle:
             share = (weights / total).astype(single.dtype).reshape(-1, *[1] * single.ndim)
             return jnp.where(total > 0, jnp.where(share > 0, share * stacked, 0).sum(0), single)
 
-        return jax.tree.map(average, self.cuts.aux, fallback)
+        return jax.tree.map(average, self.columns.aux, fallback)
+
+
+def _transposed(cuts: Cut) -> Cut:
+    return replace(cuts, point=cuts.point.T, gradient=cuts.gradient.T)
 
 
 def _is_float(leaf: Array) -> bool:

@@ -1,20 +1,19 @@
 """A solve whose loop belongs to the caller: what the optax and jaxopt adapters share."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from plbl import _feasible, _lanes
+from plbl import _lanes
 from plbl._bundle import Cut
 from plbl._driver import Options
 from plbl._feasible import Domain, Nudge
 from plbl._methods.base import Method, Setting
 from plbl._state import when
 from plbl._status import RUNNING, Status
-from plbl._stepping import Run, advance, begin
+from plbl._stepping import Run, advance, open_run
 
 
 def start(
@@ -41,14 +40,9 @@ def status(run: Run) -> Array:
 def _start(
     aux_shape: Any, _: _lanes.Layout, domain: Domain, method: Method, options: Options, point: Array
 ) -> tuple[Run, Array]:
-    entered, nudge, inhabited = _feasible.enter(domain, point)
-    sound = jnp.isfinite(point).all()
-    setting = Setting(nudge, options.rtol, options.atol, options.key)
-    run = begin(method, setting, jnp.where(sound & inhabited, entered, point), aux_shape)
-    code = jnp.where(inhabited, run.status, Status.INFEASIBLE.value)
-    run = replace(run, status=jnp.where(sound, code, Status.NONFINITE.value))
-    # A batch can only stack arrays, and most of a blank state would be traced as Python scalars.
-    return lax.optimization_barrier((run, nudge.anchor))
+    settings = options.rtol, options.atol, options.key
+    setting, run = open_run(method, domain, point, aux_shape, *settings)
+    return run, setting.nudge.anchor
 
 
 def _tell(

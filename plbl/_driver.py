@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from plbl import _feasible, _lanes, _progress
+from plbl import _lanes, _progress
 from plbl._bundle import Cut
 from plbl._feasible import Domain
 from plbl._kernel import fits
@@ -16,7 +16,7 @@ from plbl._methods.base import Method, Report, Setting
 from plbl._oracle import Objective
 from plbl._state import assign, pytree, select, static
 from plbl._status import RUNNING, Status
-from plbl._stepping import Run, advance, begin, next_point
+from plbl._stepping import Run, advance, next_point, open_run
 
 # The history holds points and gradients only while each takes no more than this many numbers.
 LARGEST_PATH = 2**24
@@ -104,12 +104,8 @@ def _solve(
 ) -> Outcome:
     if warm_start is not None:
         start = jnp.where(warm_start._run.started, warm_start._run.best.point, start)
-    entered, nudge, inhabited = _feasible.enter(domain, start)
-    sound = jnp.isfinite(start).all()
-    setting = Setting(nudge, options.rtol, options.atol, options.key)
-    run = begin(method, setting, jnp.where(sound & inhabited, entered, start), objective.aux_shape)
-    status = jnp.where(inhabited, run.status, Status.INFEASIBLE.value)
-    run = replace(run, status=jnp.where(sound, status, Status.NONFINITE.value))
+    settings = options.rtol, options.atol, options.key
+    setting, run = open_run(method, domain, start, objective.aux_shape, *settings)
     loop = _Loop(run, jnp.int32(0), _blank_history(options.history, start))
     if warm_start is not None:
         _check_fits(warm_start, run)

@@ -17,13 +17,14 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
 
-from plbl._state import take
-
 CHECKED_RELEASES = (0, 10), (0, 13)
 # XLA hands a reduction of this many elements to a library.
 LIBRARY_REDUCTION = 4096
 # A matrix-vector product this large outweighs the launches, and gains from a second thread.
 LARGE_MATRIX = 2**16
+# A kernel works on this many numbers at once, and on any left over in slow and bulky scalar code.
+# So the solver's matrices have an axis that is a multiple of it, and keep that axis last.
+VECTOR_WIDTH = 8
 
 _SAFE = frozenset(
     """abs acos add add_any and asin atan atan2 broadcast_in_dim ceil clamp closed_call concatenate
@@ -71,16 +72,10 @@ def single_kernel(function: Callable[..., Sequence[Array]], *operands: Array) ->
 
 
 def matmul(left: Array, right: Array) -> Array:
-    """`left @ right` for a square `right`; if small, in a form that a single kernel can hold."""
+    """`left @ right` for a square `left`; if small, in a form that a single kernel can hold."""
     if left.size >= LIBRARY_REDUCTION or right.size >= LIBRARY_REDUCTION:
         return left @ right
-
-    def add_outer(index: Array, total: Array) -> Array:
-        return total + jnp.outer(take(right, index), take(left, index, axis=1))
-
-    # Built transposed, so that the inner loop runs along the longer axis.
-    start = jnp.zeros_like(left.T)
-    return lax.fori_loop(0, len(right), add_outer, start).T if left.size else left
+    return lax.map(lambda row: row @ right, left) if right.size else right
 
 
 def fits(jaxpr: Jaxpr) -> bool:

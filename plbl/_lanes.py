@@ -92,8 +92,8 @@ def _in_turn(function: Flat, batch: _Batch) -> Flat:
 
         def lane(own: list[Array | None]) -> Sequence[Array]:
             results = function(*(a if b is None else b for a, b in zip(operands, own, strict=True)))
-            shapes[:] = [result.shape for result in results]
-            return [result.ravel() for result in results]  # a row is copied with far less code
+            shapes[:] = [jnp.shape(result) for result in results]
+            return [jnp.ravel(result) for result in results]  # a row is copied with far less code
 
         own = [
             operand if has else None for operand, has in zip(operands, batch.mapped, strict=True)

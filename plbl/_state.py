@@ -61,7 +61,7 @@ def when(condition: jax.Array, update: Callable[[T], T], state: T) -> T:
     return lax.while_loop(lambda c: c[0], lambda c: (jnp.array(False), update(c[1])), start)[1]
 
 
-def row_sums(*matrices: jax.Array) -> tuple[jax.Array, ...]:
-    """The row sums of matrices of one shape, in a single pass over whatever they are made from."""
+def column_sums(*matrices: jax.Array) -> tuple[jax.Array, ...]:
+    """The column sums of matrices of one shape, in a single pass over whatever they are made from."""
     zeros = tuple(jnp.zeros((), matrix.dtype) for matrix in matrices)
-    return lax.reduce(matrices, zeros, lambda a, b: tuple(map(lax.add, a, b)), (1,))
+    return lax.reduce(matrices, zeros, lambda a, b: tuple(map(lax.add, a, b)), (0,))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from plbl._bundle import Cut
+from plbl._feasible import Domain, enter
 from plbl._methods.base import Method, News, Setting
 from plbl._state import pytree, select, when
 from plbl._status import RUNNING, Status
@@ -36,6 +37,17 @@ class Run:
     failures: Array  # non-finite answers since the last finite one
     fraction: Array  # how much of the way from the best point to the trial `point` lies
     status: Array
+
+
+def open_run(
+    method: Method, domain: Domain, start: Array, aux_shape: Any, *settings: Array
+) -> tuple[Setting, Run]:
+    """Enter the domain, and begin there. `settings` are `rtol`, `atol` and the key."""
+    entered, nudge, inhabited = enter(domain, start)
+    sound, setting = jnp.isfinite(start).all(), Setting(nudge, *settings)
+    run = begin(method, setting, jnp.where(sound & inhabited, entered, start), aux_shape)
+    status = jnp.where(inhabited, run.status, Status.INFEASIBLE.value)
+    return setting, replace(run, status=jnp.where(sound, status, Status.NONFINITE.value))
 
 
 def begin(method: Method, setting: Setting, start: Array, aux_shape: Any) -> Run:

@@ -161,7 +161,7 @@ def _sample(
     gradients = jnp.where(finite[:, None], cuts.gradient, 0)
     cuts = Cut(cuts.point, jnp.where(finite, cuts.value, 0), gradients, None)
     stamps = jnp.where(finite, jnp.int32(0), jnp.int32(-1))
-    return centre, Bundle(cuts, stamps, jnp.zeros_like(finite)), jnp.isfinite(centre.value)
+    return centre, Bundle.of(cuts, stamps), jnp.isfinite(centre.value)
 
 
 def _beside(points: Array, roundings: float) -> Array:

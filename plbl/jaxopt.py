@@ -1,4 +1,4 @@
-"""A solver with jaxopt's interface. It needs the extra: `pip install 'plbl[jaxopt]'`."""
+"""A solver with jaxopt's interface. It needs the extra: `pip install jaxopt`."""
 
 import dataclasses
 from collections.abc import Callable
@@ -22,7 +22,7 @@ from plbl._stepping import Run
 try:
     from jaxopt import OptStep
 except ImportError as error:
-    raise ImportError("plbl.jaxopt needs jaxopt: pip install 'plbl[jaxopt]'.") from error
+    raise ImportError("plbl.jaxopt needs jaxopt: pip install jaxopt.") from error
 
 __all__ = ["BundleLevel", "BundleLevelState"]
 

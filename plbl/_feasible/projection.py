@@ -72,7 +72,7 @@ def proximal(
     """
     rows = domain.normals if metric is None else metric.normals
     column = jnp.concatenate([jnp.full_like(errors, -lift), jnp.zeros_like(domain.offsets)])
-    normals = jnp.concatenate([jnp.concatenate([gradients, rows]), column[:, None]], axis=1)
+    normals = jnp.concatenate([jnp.concatenate([gradients.T, rows.T], axis=1), column[None]]).T
     offsets = jnp.concatenate([errors, domain.slack(centre)])
     result = _solve(domain, centre, normals, offsets, warm, entering, lift * step_size)
     return _step(domain, centre, result, metric)

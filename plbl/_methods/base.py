@@ -15,12 +15,13 @@ from jax import Array
 from plbl._bundle import Bundle, Cut
 from plbl._certificate import Certificate
 from plbl._feasible import Domain, Nudge
+from plbl._kernel import VECTOR_WIDTH
 from plbl._state import pytree, static
 from plbl._status import RUNNING
 
-# By default the buffer holds every cut that can meet at a vertex: twice over up to `MANY_CUTS`, and
-# once up to `VERTEX_DIMENSION` variables. Beyond, it keeps to `BUFFER_NUMBERS`, down to `FEW_CUTS`.
-FEW_CUTS, MANY_CUTS, VERTEX_DIMENSION, BUFFER_NUMBERS = 20, 100, 256, 2_000_000
+# By default the buffer holds every cut that can meet at a vertex, and up to `MANY_CUTS` about twice
+# that, as the faces of a cube need. Above `VERTEX_DIMENSION` variables it keeps to `BUFFER_NUMBERS`.
+FEW_CUTS, MANY_CUTS, VERTEX_DIMENSION, BUFFER_NUMBERS = 16, 96, 256, 2_000_000
 
 
 @pytree
@@ -94,8 +95,10 @@ class Method:
         if self.cuts is not None:
             return int(self.cuts)
         if dimension <= VERTEX_DIMENSION:
-            return min(2 * dimension + 5, max(MANY_CUTS, dimension + 10))
-        return max(FEW_CUTS, min(MANY_CUTS, BUFFER_NUMBERS // dimension))
+            cuts = max(dimension + 6, min(MANY_CUTS, 2 * dimension - VECTOR_WIDTH // 2))
+        else:
+            cuts = max(FEW_CUTS, min(MANY_CUTS, BUFFER_NUMBERS // dimension))
+        return -(-cuts // VECTOR_WIDTH) * VECTOR_WIDTH
 
     def _init(self, setting: Setting, blank: Cut) -> Any:
         """The state before any cut. Only the point of `blank`, the start, means anything."""

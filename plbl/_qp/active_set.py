@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from plbl._kernel import VECTOR_WIDTH
 from plbl._qp import factors as qr
 from plbl._state import assign, first, only, pytree, take, when
 
@@ -45,7 +46,7 @@ class Result:
 
 @pytree
 class _Problem:
-    normals: Array
+    normals: Array  # (dimension, constraints)
     lengths: Array
     offsets: Array
     finite_offsets: Array
@@ -71,7 +72,7 @@ class _Pivoting:
 
 
 def cold(constraints: int, dimension: int, dtype: DTypeLike) -> Warm:
-    factors = qr.empty(constraints, dimension, dtype)
+    factors = qr.empty(constraints, dimension, dtype, VECTOR_WIDTH)
     return Warm(factors, jnp.zeros(constraints, dtype), jnp.array(False))
 
 
@@ -94,8 +95,8 @@ def solve(
     With a `height`, the working set or `entering` must bound the last coordinate from below.
     """
     problem = _Problem(
-        normals=normals,
-        lengths=jnp.linalg.norm(normals, axis=1),
+        normals=normals.T,
+        lengths=jnp.linalg.norm(normals.T, axis=0),
         offsets=offsets,
         finite_offsets=jnp.where(offsets < jnp.inf, offsets, 0),
         height=height,
@@ -132,7 +133,7 @@ def _pivot(problem: _Problem, state: _Pivoting) -> _Pivoting:
     factors, ray, singular = state.factors, state.ray, state.singular
     coordinates, shift = factors.inverse @ problem.finite_offsets, jnp.zeros((), ray.dtype)
     if problem.height is not None:
-        last = factors.basis[:, -1]
+        last = factors.columns[-1]
         shift = (problem.height - last @ coordinates) / (last @ last)
         coordinates += shift * last
     goal = -(coordinates @ factors.inverse)
@@ -155,7 +156,7 @@ def _enter(problem: _Problem, state: _Pivoting) -> _Pivoting:
 
     def add(carry: tuple[_Pivoting, Array, Array]) -> tuple[_Pivoting, Array, Array]:
         state, index, restoring = carry
-        parts = qr.split(state.factors, take(problem.normals, index))
+        parts = qr.split(state.factors, take(problem.normals, index, axis=1))
         mass = take(problem.lengths, index) + jnp.abs(parts.coefficients) @ problem.lengths
         independent = jnp.linalg.norm(parts.remainder) > problem.eps * mass
         multiplier = jnp.where(restoring & ~independent, 0, take(state.multipliers, index))
@@ -185,7 +186,7 @@ def _follow_ray(problem: _Problem, state: _Pivoting) -> _Pivoting:
     """
     factors, lengths = state.factors, problem.lengths
     ray = assign(state.ray, state.entering, 1)
-    ray -= (factors.basis @ (ray @ problem.normals)) @ factors.inverse
+    ray -= ((problem.normals @ ray) @ factors.columns) @ factors.inverse
     ray = jnp.where((ray < 0) & (-ray * lengths < problem.eps * (jnp.abs(ray) @ lengths)), 0, ray)
     costs = ray * problem.finite_offsets
     rises = jnp.sum(costs + problem.eps * jnp.abs(costs)) < 0
@@ -221,10 +222,10 @@ def _retreat(state: _Pivoting, direction: Array, blocks: Array) -> _Pivoting:
 def _check(problem: _Problem, state: _Pivoting, coordinates: Array, shift: Array) -> _Pivoting:
     """Find the working set's minimiser, refine it once, and choose the most violated constraint."""
     factors, normals = state.factors, problem.normals
-    point = coordinates @ factors.basis
+    point = factors.columns @ coordinates
     point = jnp.where(only(point.size - 1, point), point - shift, point)
-    point += (factors.inverse @ (problem.finite_offsets - normals @ point)) @ factors.basis
-    excess = normals @ point - problem.offsets
+    point += factors.columns @ (factors.inverse @ (problem.finite_offsets - point @ normals))
+    excess = point @ normals - problem.offsets
     noise = jnp.abs(problem.finite_offsets) + problem.lengths * jnp.linalg.norm(point)
     barred = state.barred & (state.entering < 0)
     violated = (excess > problem.eps * noise) & ~factors.member & ~barred
@@ -246,7 +247,7 @@ def _finish(problem: _Problem, state: _Pivoting) -> Result:
     pull = state.point
     if problem.height is not None:
         pull = jnp.where(only(pull.size - 1, pull), problem.height, pull)
-    residual = factors.basis @ (state.multipliers @ problem.normals + pull)
+    residual = (problem.normals @ state.multipliers + pull) @ factors.columns
     residual = jnp.where(state.outcome == _SOLVED, residual, 0)
     refined = jnp.maximum(state.multipliers - residual @ factors.inverse, 0)
     # Refinement restores full accuracy only while the factors keep half of their digits.

@@ -16,10 +16,14 @@ from plbl._state import assign, first, only, pytree, take
 
 @pytree
 class Factors:
-    basis: Array  # (rank, dimension)
+    columns: Array  # (dimension, rank): the basis, stored with its padded axis last
     inverse: Array  # (rank, constraints); zero in the columns of non-members
     used: Array  # (rank,) which rows of the two matrices are in use
     member: Array  # (constraints,) the working set
+
+    @property
+    def basis(self) -> Array:
+        return self.columns.T
 
 
 @pytree
@@ -30,10 +34,11 @@ class Split:
     remainder: Array
 
 
-def empty(constraints: int, dimension: int, dtype: DTypeLike) -> Factors:
-    rank = min(constraints, dimension)
+def empty(constraints: int, dimension: int, dtype: DTypeLike, multiple: int = 1) -> Factors:
+    """Factors with room for any working set, padded to a `multiple` of rows."""
+    rank = -(-min(constraints, dimension) // multiple) * multiple
     return Factors(
-        basis=jnp.zeros((rank, dimension), dtype),
+        columns=jnp.zeros((dimension, rank), dtype),
         inverse=jnp.zeros((rank, constraints), dtype),
         used=jnp.zeros(rank, bool),
         member=jnp.zeros(constraints, bool),
@@ -46,10 +51,10 @@ def cleared(factors: Factors) -> Factors:
 
 def split(factors: Factors, normal: Array) -> Split:
     """Gram-Schmidt, twice: near a solution the first pass cancels nearly every digit."""
-    first = factors.basis @ normal
-    remainder = normal - first @ factors.basis
-    second = factors.basis @ remainder
-    return Split((first + second) @ factors.inverse, remainder - second @ factors.basis)
+    once = normal @ factors.columns
+    remainder = normal - factors.columns @ once
+    twice = remainder @ factors.columns
+    return Split((once + twice) @ factors.inverse, remainder - factors.columns @ twice)
 
 
 def add(factors: Factors, index: Array, parts: Split) -> Factors:
@@ -58,7 +63,7 @@ def add(factors: Factors, index: Array, parts: Split) -> Factors:
     entering = only(index, factors.member)
     scale = 1 / jnp.linalg.norm(parts.remainder)
     return Factors(
-        basis=assign(factors.basis, row, scale * parts.remainder),
+        columns=assign(factors.columns, row, scale * parts.remainder, axis=1),
         inverse=assign(factors.inverse, row, scale * jnp.where(entering, 1, -parts.coefficients)),
         used=assign(factors.used, row, True),
         member=assign(factors.member, index, True),
@@ -78,12 +83,12 @@ def drop(factors: Factors, index: Array) -> Factors:
     mirror = assign(column, row, 1 + length)
     scaled = mirror * (1 / (length * (1 + length)))
 
-    def reflect(matrix: Array) -> Array:
-        return assign(matrix - jnp.outer(scaled, mirror @ matrix), row, jnp.zeros_like(matrix[0]))
-
+    columns = factors.columns - jnp.outer(factors.columns @ mirror, scaled)
+    inverse = factors.inverse - jnp.outer(scaled, mirror @ factors.inverse)
+    inverse = assign(inverse, row, jnp.zeros_like(inverse[0]))
     return Factors(
-        basis=reflect(factors.basis),
-        inverse=assign(reflect(factors.inverse), index, jnp.zeros_like(column), axis=1),
+        columns=assign(columns, row, jnp.zeros_like(columns[:, 0]), axis=1),
+        inverse=assign(inverse, index, jnp.zeros_like(column), axis=1),
         used=assign(factors.used, row, False),
         member=assign(factors.member, index, False),
     )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from plbl._bundle import Bundle, Cut
-from plbl._state import assign, first, pytree, row_sums, take
+from plbl._state import assign, column_sums, first, pytree, take
 
 # A cut is bent only if the secant that bounds its curvature is this close to that of a sphere.
 ROUNDNESS = 0.3
@@ -57,11 +57,11 @@ def unknown(cuts: int, like: Array, nonconvex: bool) -> Curvature:
 
 def compare(old: Curvature, bundle: Bundle, cut: Cut, moved: Array, allowance: Array) -> Lesson:
     """Compare `cut` with each stored cut. Errors above `-allowance` count as the oracle's noise."""
-    stored, eps = bundle.cuts, jnp.finfo(cut.value.dtype).eps
-    steps, changes = cut.point[None, :] - stored.point, cut.gradient[None, :] - stored.gradient
-    slopes = jnp.abs(cut.gradient)[None, :] + jnp.abs(stored.gradient)
-    spans = jnp.abs(cut.point)[None, :] + jnp.abs(stored.point)
-    squared, along, changed, rises, sizes = row_sums(
+    stored, eps = bundle.columns, jnp.finfo(cut.value.dtype).eps
+    steps, changes = cut.point[:, None] - stored.point, cut.gradient[:, None] - stored.gradient
+    slopes = jnp.abs(cut.gradient)[:, None] + jnp.abs(stored.gradient)
+    spans = jnp.abs(cut.point)[:, None] + jnp.abs(stored.point)
+    squared, along, changed, rises, sizes = column_sums(
         steps * steps, steps * changes, changes * changes, stored.gradient * steps, slopes * spans
     )
     noise = NOISE_ROUNDINGS * eps * (sizes + jnp.abs(cut.value) + jnp.abs(stored.value))

@@ -169,7 +169,7 @@ def _learn_metric(state: AdaptiveState, news: News, frozen: Array) -> AdaptiveSt
         )
 
     def find_units(state: AdaptiveState) -> AdaptiveState:
-        stretches, unlike = metric.units(state.bundle.cuts.gradient)
+        stretches, unlike = metric.units(state.bundle.columns.gradient)
         scale = (centre.gradient @ centre.gradient) / jnp.sum((stretches * centre.gradient) ** 2)
         factor = jnp.eye(stretches.size, dtype=stretches.dtype) * stretches[None, :]
         return when(unlike & (scale > 0), lambda state: adopt(state, factor, scale), state)

@@ -28,10 +28,10 @@ def identity(domain: Domain, point: Array) -> Array | None:
 
 
 def units(gradients: Array) -> tuple[Array, Array]:
-    """A diagonal factor from the gradients so far, and whether it is called for."""
+    """A diagonal factor from the gradients so far, as columns, and whether it is called for."""
     squares = gradients**2
-    totals = squares.sum(axis=1)
-    sizes = jnp.sqrt(jnp.where(totals > 0, 1 / totals, 0) @ squares)
+    totals = squares.sum(axis=0)
+    sizes = jnp.sqrt(squares @ jnp.where(totals > 0, 1 / totals, 0))
     stretches = jnp.minimum(sizes.max() / sizes, MOST_STRETCH)
     # A variable that no gradient has touched makes the spread NaN, and the answer no.
     return stretches / jnp.sqrt(jnp.mean(stretches**2)), jnp.std(jnp.log(sizes)) > UNLIKE

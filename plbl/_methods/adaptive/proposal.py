@@ -26,7 +26,7 @@ LIFT_DRIFT = 100.0
 
 @pytree
 class _Model:
-    """The cuts about the centre, in the metric's coordinates."""
+    """The cuts about the centre, as columns, in the metric's coordinates."""
 
     view: View
     gradients: Array
@@ -138,11 +138,11 @@ def _forget_metric(state: AdaptiveState) -> AdaptiveState:
 
 def _model(setting: Setting, state: AdaptiveState, tolerance: Array) -> _Model:
     bundle, centre, factor = state.bundle, state.centre, state.metric
-    offsets = bundle.cuts.point - centre.point[None, :]
-    gradients, scaling = bundle.cuts.gradient, None
+    offsets = bundle.columns.point - centre.point[:, None]
+    gradients, scaling = bundle.columns.gradient, None
     if factor is not None:
-        gradients = matmul(gradients, factor)
-        scaling = _feasible.Metric(factor, matmul(setting.domain.normals, factor))
+        gradients = matmul(factor.T, gradients)
+        scaling = _feasible.Metric(factor, matmul(factor.T, setting.domain.normals.T).T)
     view = bundle.seen_from(centre.point, centre.value)
     remote = view.squared_distances > (stopping.local_radius(centre.point) / 2) ** 2
     remote |= view.errors + view.rounding < -stopping.WORTHWHILE * tolerance
@@ -162,7 +162,7 @@ def _solve(
     weights = _weights(previous.warm.multipliers[:size], newest)
     mean = weights @ bends
     step_size, extra = 1 / (1 / last.step_size + mean), bends - mean
-    slopes = model.gradients - bends[:, None] * model.offsets
+    slopes = model.gradients - bends[None, :] * model.offsets
     shift = state.curvature.shift(last.step_size)
     spreads = model.view.squared_distances / 2
     errors = jnp.maximum(jnp.abs(model.view.errors - bends * spreads), shift * spreads)
@@ -170,7 +170,7 @@ def _solve(
     hidden = model.remote & last.probing.active & state.curvature.nonconvex
     errors = jnp.where(hidden | ~state.bundle.filled, jnp.inf, errors)
 
-    lift = jnp.sqrt(weights @ jnp.sum(slopes**2, axis=1))
+    lift = jnp.sqrt(weights @ jnp.sum(slopes**2, axis=0))
     lift = jnp.where(lift > 0, lift, previous.lift)
     drifted = (lift > LIFT_DRIFT * previous.lift) | (previous.lift > LIFT_DRIFT * lift)
     stale = previous.warm.stale | previous.bent | drifted | (state.calls == 1)
@@ -179,7 +179,7 @@ def _solve(
     step = _feasible.proximal(
         setting.domain,
         state.centre.point,
-        slopes + jnp.outer(extra, guess),
+        (slopes + jnp.outer(guess, extra)).T,
         errors + extra * (guess @ guess) / 2,
         step_size,
         lift,
@@ -188,7 +188,7 @@ def _solve(
         model.metric,
     )
     weights, scaled = _weights(step.multipliers[:size], newest), step.scaled
-    falls = errors - slopes @ scaled - bends * (scaled @ scaled) / 2
+    falls = errors - scaled @ slopes - bends * (scaled @ scaled) / 2
     predicted = jnp.where(weights > 0, weights * falls, 0).sum()
     # The linearised bends can miss so badly that the bent model rises; the QP's own never does.
     own = jnp.where(weights > 0, weights * errors, 0).sum() + scaled @ scaled / step_size
