@@ -62,6 +62,6 @@ def when(condition: jax.Array, update: Callable[[T], T], state: T) -> T:
 
 
 def column_sums(*matrices: jax.Array) -> tuple[jax.Array, ...]:
-    """The column sums of matrices of one shape, in a single pass over whatever they are made from."""
+    """The column sums of matrices of one shape, in one pass over what they are made from."""
     zeros = tuple(jnp.zeros((), matrix.dtype) for matrix in matrices)
     return lax.reduce(matrices, zeros, lambda a, b: tuple(map(lax.add, a, b)), (0,))

@@ -197,8 +197,9 @@ def _fall(
 
 def _window(domain: Domain, bundle: Bundle, spare: int = 0) -> Window:
     blank = Window.blank(domain, bundle.size + spare, bundle.cut(jnp.int32(0)))
-    filled = jax.tree.map(lambda a, b: jnp.concatenate([a, b[bundle.size :]]), bundle, blank.bundle)
-    return replace(blank, bundle=filled)
+    parts = [(part.cuts, part.stamps) for part in (bundle, blank.bundle)]
+    joined = jax.tree.map(lambda a, b: jnp.concatenate([a, b[bundle.size :]]), *parts)
+    return replace(blank, bundle=Bundle.of(*joined))
 
 
 def _steepest(

@@ -36,7 +36,7 @@ def project(point: ArrayLike, normals: ArrayLike, offsets: ArrayLike) -> Result:
     under `jit` and `vmap`.
 
     >>> import plbl
-    >>> plbl.qp.project([2.0, 1.0], [[1.0, 0.0]], [1.0]).x.tolist()
+    >>> plbl.qp.project([2.0, 1.0], [[1.0, 0.0]], [1.0]).x.round(6).tolist()
     [1.0, 1.0]
     """
     arrays = [jnp.asarray(array) for array in (point, normals, offsets)]

@@ -1,6 +1,7 @@
 """The default method on the standard problems and on real data: answers, and oracle calls."""
 
 import cvxpy as cp
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -105,6 +106,15 @@ def test_nonconvexity_is_noticed_and_its_certificate_is_local():
     )
     assert proof.slope < 1e-4
     assert plbl.verify(PROBLEMS["Crescent"].fun, proof)
+
+
+def test_far_cuts_that_happen_to_cross_are_not_taken_for_a_proof():
+    """The first seven cuts of this run fit a convex function whose minimum is 0.8155."""
+    with jax.enable_x64(False):
+        sol = crescent()
+    assert sol.status == Status.CONVERGED
+    assert sol.info.nonconvex
+    assert sol.fun < 1e-3
 
 
 def test_a_false_promise_of_convexity_is_reported():

@@ -20,7 +20,7 @@ from plbl._state import pytree, static
 from plbl._status import RUNNING
 
 # By default the buffer holds every cut that can meet at a vertex, and up to `MANY_CUTS` about twice
-# that, as the faces of a cube need. Above `VERTEX_DIMENSION` variables it keeps to `BUFFER_NUMBERS`.
+# that, as a cube's faces need. Above `VERTEX_DIMENSION` variables it keeps to `BUFFER_NUMBERS`.
 FEW_CUTS, MANY_CUTS, VERTEX_DIMENSION, BUFFER_NUMBERS = 16, 96, 256, 2_000_000
 
 

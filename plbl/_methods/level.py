@@ -168,7 +168,7 @@ class LevelMethod(Method):
 
     def _model_bundle(self, state: LevelState) -> Bundle:
         bundle = state.window.bundle
-        return replace(bundle, cuts=self._model(state, bundle.cuts))
+        return Bundle.of(self._model(state, bundle.cuts), bundle.stamps)
 
     def _take_cut(self, setting: Setting, state: LevelState, news: News) -> LevelState:
         cut, window, aim = news.cut, state.window, state.aim

@@ -171,7 +171,7 @@ def test_pytrees_under_vmap_with_a_bad_lane():
 
     proofs, verdicts = unoptimised(jax.vmap(lane))(jnp.array([1e-4, 0.02, -1.0, np.nan]))
     assert proofs.valid.tolist() == verdicts.tolist() == [False, True, False, False]
-    assert proofs.points["w"].shape == (4, 12, 2)
+    assert proofs.points["w"].shape == (4, 17, 2)  # the default 16 cuts, and the centre
     assert np.isfinite(proofs.moreau_bound(1.0)).tolist() == verdicts.tolist()
 
 

@@ -218,7 +218,8 @@ def test_pf_ippm_retrieves_a_phase_from_a_guess_far_too_small(seed):
     x0 = signal + 0.5 * rng.normal(size=10)
     sol = plbl.minimize(phase_retrieval, x0, (rows, squares), method=plbl.PfIPPM(rho0, 1e-4))
     assert sol.status == Status.CONVERGED
-    np.testing.assert_allclose(sol.x, signal, atol=1e-6)
+    # The readings are squares, so the signal and its negative are the same answer.
+    np.testing.assert_allclose(sol.x * np.sign(sol.x @ signal), signal, atol=1e-6)
     assert 0 < sol.info.restarts <= 10
     assert sol.info.rho == rho0 * 2.0 ** int(sol.info.restarts)
 

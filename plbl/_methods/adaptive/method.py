@@ -61,7 +61,7 @@ class AdaptiveLevel(Method):
 
     def _init(self, setting: Setting, blank: Cut) -> AdaptiveState:
         cuts = self._buffer_size(blank.point.size)
-        return blank_state(setting, blank, cuts, nonconvex=self.convex in (False,))
+        return blank_state(setting, blank, cuts, self.convex)
 
     def _tell(self, setting: Setting, state: AdaptiveState, news: News) -> AdaptiveState:
         cut, tolerance = (
@@ -99,8 +99,16 @@ class AdaptiveLevel(Method):
         learned = replace(state.curvature, nonconvex=nonconvex | (self.convex in (False,)))
         idle = jnp.zeros_like(state.idle)
         verdict = replace(state.verdict, proved=jnp.array(False))  # the tolerance may be new
-        status = status.astype(jnp.int32)
-        return replace(state, status=status, idle=idle, curvature=learned, verdict=verdict)
+        fresh = replace(state.probing, failures=idle, testing=jnp.array(False))
+        return replace(
+            state,
+            probing=select(state.status == RUNNING, state.probing, fresh),
+            status=status.astype(jnp.int32),
+            promised=jnp.array(bool(self.convex)),
+            idle=idle,
+            curvature=learned,
+            verdict=verdict,
+        )
 
     def _report(self, setting: Setting, state: AdaptiveState, best: Cut) -> Report:
         multipliers, nonconvex = state.proposal.multipliers, state.curvature.nonconvex
@@ -116,7 +124,7 @@ def _adapt(
     move, predicted = cut.point - centre.point, news.fraction * step.predicted
     slope = cut.gradient @ move
     error = jnp.abs(centre.value - cut.value + slope)
-    shifted = jnp.maximum(error, state.curvature.shift(state.step_size) * (move @ move) / 2)
+    shifted = jnp.maximum(error, stopping.shift(state, tolerance) * (move @ move) / 2)
     growth = jnp.clip(GROWTH / (2 * jnp.maximum(1 - ratio, 0)), LEAST_GROWTH, MOST_GROWTH)
     shrinkage = jnp.clip((TOLERATED_ERROR * predicted / shifted) ** SHRINK_POWER, MOST_SHRINKAGE, 1)
     useless = slope - shifted < -predicted / 2
@@ -127,7 +135,9 @@ def _adapt(
     step_size = news.fraction * jnp.where(serious, jnp.maximum(grown, state.step_size), shrunk)
 
     length = news.fraction * jnp.linalg.norm(step.scaled)
-    reach = stopping.next_reach(state, cut, length, shifted, serious, useless, tolerance)
+    reach = stopping.next_reach(
+        state, cut, length, jnp.where(serious, error, shifted), serious, useless, tolerance
+    )
     # A fall past the tolerance shows that the search for a certificate began too early.
     fell = probing.active & serious & (probing.value - cut.value > tolerance)
     step_size = jnp.where(probing.active, state.step_size, step_size)
@@ -141,7 +151,7 @@ def _adapt(
             probing,
             active=probing.active & ~fell,
             reach=reach,
-            failures=jnp.where(serious, probing.failures, probing.failures + 1),
+            failures=jnp.where(serious & ~probing.testing, probing.failures, probing.failures + 1),
         ),
     )
     return state if state.metric is None else _learn_metric(state, news, probing.active)

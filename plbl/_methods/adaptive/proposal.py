@@ -55,10 +55,12 @@ def propose(setting: Setting, state: AdaptiveState, newest: Array) -> AdaptiveSt
 
     def attempt(last: _Attempt) -> _Attempt:
         bends = jnp.where((state.updates == 0) & ~last.probing.active, state.curvature.bends, 0)
-        proposal, uneven = _solve(setting, state, model, last, bends, newest)
+        now = replace(state, probing=last.probing, step_size=last.step_size)
+        shift = stopping.shift(now, tolerance)
+        proposal, uneven = _solve(setting, state, model, last, bends, shift, newest)
         verdict = stopping.judge(
             setting,
-            replace(state, probing=last.probing),
+            now,
             model.view,
             proposal.multipliers,
             tolerance,
@@ -68,14 +70,16 @@ def propose(setting: Setting, state: AdaptiveState, newest: Array) -> AdaptiveSt
         verdict = select(lost, replace(last.verdict, final=lost), verdict)
         multipliers = jnp.where(lost, last.proposal.multipliers, proposal.multipliers)
         proposal = replace(proposal, multipliers=multipliers)
-        again = uneven & ~last.relinearised
+        doubted = verdict.final & ~verdict.trusted
+        verdict = replace(verdict, proved=verdict.proved & ~doubted, final=verdict.final & ~doubted)
+        again = doubted | (uneven & ~last.relinearised)
         small = ~again & ~(proposal.predicted > stopping.WORTHWHILE * tolerance)
         # Straight cuts may promise more than bent ones, so those come before any raise.
         raised = small & ~proposal.bent
         factor = jnp.clip(0.5 * tolerance / proposal.predicted, LEAST_RAISE, MOST_RAISE)
         factor = jnp.where(raised, jnp.where(factor > 0, factor, LEAST_RAISE), 1)
         reach = jnp.sqrt(2 * stopping.WORTHWHILE * tolerance * proposal.step_size)
-        begun = Probing(jnp.array(True), reach, state.centre.value, jnp.int32(0))
+        begun = Probing(jnp.array(True), reach, state.centre.value, jnp.int32(0), testing=doubted)
         ready = verdict.final | ~(again | small)
         # Once the weighted gradients cancel to the last bit, a larger step would follow rounding.
         noise = jnp.finfo(reach.dtype).eps * proposal.lift * proposal.step_size / 16
@@ -83,7 +87,7 @@ def propose(setting: Setting, state: AdaptiveState, newest: Array) -> AdaptiveSt
         return _Attempt(
             proposal=proposal,
             step_size=last.step_size * jnp.where(ready, 1, factor),
-            probing=select(small & ~last.probing.active, begun, last.probing),
+            probing=select(doubted | (small & ~last.probing.active), begun, last.probing),
             guess=proposal.scaled,
             relinearised=last.relinearised | again,
             verdict=verdict,
@@ -105,7 +109,7 @@ def propose(setting: Setting, state: AdaptiveState, newest: Array) -> AdaptiveSt
         stuck=no,
     )
     last = lax.while_loop(lambda last: ~last.ready & ~last.stuck, attempt, start)
-    proposal = _within_reach(last.proposal, last.probing)
+    proposal = _within_reach(replace(state, proposal=last.proposal, probing=last.probing))
     state = replace(
         state,
         trial=state.centre.point + proposal.move,
@@ -113,7 +117,11 @@ def propose(setting: Setting, state: AdaptiveState, newest: Array) -> AdaptiveSt
         proposal=proposal,
         probing=last.probing,
     )
-    stuck = last.stuck
+    # Where no probe is left to make, a proof from far cuts has to do.
+    excused = last.stuck & stopping.doubting(state)
+    failures = jnp.where(excused, stopping.patience(state.bundle), state.probing.failures)
+    state = replace(state, probing=replace(state.probing, failures=failures))
+    stuck = last.stuck & (last.verdict.proved | ~excused)
     if state.metric is not None:
         # Weights found in a flat metric cancel the true gradients only to eps times its condition.
         retry = stuck & ~last.verdict.proved & (state.updates > 0)
@@ -155,6 +163,7 @@ def _solve(
     model: _Model,
     last: _Attempt,
     bends: Array,
+    shift: Array,
     newest: Array,
 ) -> tuple[Proposal, Array]:
     """One QP. Also returns whether the bends that it ended on are uneven."""
@@ -163,7 +172,6 @@ def _solve(
     mean = weights @ bends
     step_size, extra = 1 / (1 / last.step_size + mean), bends - mean
     slopes = model.gradients - bends[None, :] * model.offsets
-    shift = state.curvature.shift(last.step_size)
     spreads = model.view.squared_distances / 2
     errors = jnp.maximum(jnp.abs(model.view.errors - bends * spreads), shift * spreads)
     errors += model.view.rounding  # a far cut's would spoil a certificate
@@ -207,9 +215,12 @@ def _weights(multipliers: Array, fallback: Array) -> Array:
     )
 
 
-def _within_reach(proposal: Proposal, probing: Probing) -> Proposal:
+def _within_reach(state: AdaptiveState) -> Proposal:
     """A probe goes the way of the long step, but only so far that its cut will be of use."""
+    proposal, probing = state.proposal, state.probing
     share = probing.reach / jnp.linalg.norm(proposal.scaled)
+    near = stopping.local_radius(state.centre.point) / jnp.linalg.norm(proposal.move)
+    share = jnp.where(stopping.doubting(state), jnp.minimum(share, near), share)
     share = jnp.where(probing.active & (share > 0) & (share < 1), share, 1)
     return replace(
         proposal,

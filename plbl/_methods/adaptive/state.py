@@ -34,6 +34,7 @@ class Probing:
     reach: Array  # the length of a probe, in the metric
     value: Array  # the centre's, when the search began
     failures: Array  # probes that found no descent
+    testing: Array  # a proof was found, from far cuts, and near ones are to confirm it
 
 
 @pytree
@@ -45,6 +46,7 @@ class Verdict:
     gap: Array  # the bound over the unit radius
     proved: Array  # it is within the tolerance, and local if it has to be
     final: Array  # there is no call for a better one
+    trusted: Array  # nor for a test of the convexity that it rests on
 
 
 @pytree
@@ -56,6 +58,7 @@ class AdaptiveState:
     bundle: Bundle
     centre: Cut
     centre_slot: Array
+    promised: Array  # the caller vouches for convexity
     curvature: curvature.Curvature
     metric: Array | None
     updates: Array  # of the metric, since it was last forgotten
@@ -72,7 +75,7 @@ class AdaptiveState:
         return self.verdict.gap
 
 
-def blank_state(setting: Setting, blank: Cut, cuts: int, nonconvex: bool) -> AdaptiveState:
+def blank_state(setting: Setting, blank: Cut, cuts: int, convex: bool | None) -> AdaptiveState:
     warm = _feasible.cold(setting.domain, cuts, lifted=True)
     one, no, count = jnp.ones_like(blank.value), jnp.array(False), jnp.int32(0)
     still, endless = jnp.zeros_like(blank.point), jnp.full_like(one, jnp.inf)
@@ -80,16 +83,17 @@ def blank_state(setting: Setting, blank: Cut, cuts: int, nonconvex: bool) -> Ada
         trial=blank.point,
         status=jnp.int32(RUNNING),
         resolution=endless,
-        verdict=Verdict(Aggregate(endless, endless), endless, endless, no, no),
+        verdict=Verdict(Aggregate(endless, endless), endless, endless, no, no, no),
         bundle=Bundle.empty(cuts, blank),
         centre=blank,
         centre_slot=count,
-        curvature=curvature.unknown(cuts, blank.value, nonconvex),
+        promised=jnp.array(bool(convex)),
+        curvature=curvature.unknown(cuts, blank.value, nonconvex=convex in (False,)),
         metric=metric.identity(setting.domain, blank.point),
         updates=count,
         step_size=one,
         proposal=Proposal(still, still, one, one, warm.multipliers, warm, one, no),
-        probing=Probing(no, one, one, count),
+        probing=Probing(no, one, one, count, no),
         calls=count,
         idle=count,
         mark=endless,

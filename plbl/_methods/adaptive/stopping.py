@@ -24,6 +24,11 @@ WIDENING = 1e6
 CANCELLED = {8: 1e-10, 4: 2e-6}
 # The cuts of a local certificate lie within this share of the unit radius, by bytes per number.
 LOCALITY = {8: 1e-3, 4: 1e-2}
+# Steps land where cuts cross, so far cuts of a nonconvex function can pass for a proof before any
+# pair of cuts has given it away. Unless convexity is promised, the proof must therefore come from
+# within this many local radii, or probes that near must have failed to contradict it. A function
+# with a linear piece has true far proofs as a rule, and gets only a few such probes.
+TRUSTED_RADII, FLAT_PATIENCE = 3.0, 8
 # Along a curved kink, nearby gradients can cancel a slope that is really there, by more the further
 # apart they are. A local certificate is held to this share of the tolerance to keep them close.
 NONCONVEX_SHARE = 0.02
@@ -45,6 +50,23 @@ def local_radius(point: Array) -> Array:
     return LOCALITY[point.dtype.itemsize] * proof.unit_radius(point)
 
 
+def trusted_radius(point: Array) -> Array:
+    return TRUSTED_RADII * local_radius(point)
+
+
+def doubting(state: AdaptiveState) -> Array:
+    """Whether a proof from far cuts is being put to the test."""
+    probing, curvature = state.probing, state.curvature
+    limit = jnp.where(curvature.flat, FLAT_PATIENCE, patience(state.bundle))
+    return probing.active & probing.testing & (probing.failures < limit) & ~curvature.nonconvex
+
+
+def shift(state: AdaptiveState, tolerance: Array) -> Array:
+    """A step sees each cut at least `shift * distance^2 / 2` below the centre's value."""
+    doubt = 2 * tolerance / trusted_radius(state.centre.point) ** 2
+    return state.curvature.shift(state.step_size) + jnp.where(doubting(state), doubt, 0)
+
+
 def judge(
     setting: Setting, state: AdaptiveState, view: View, multipliers: Array, tolerance: Array
 ) -> Verdict:
@@ -59,13 +81,18 @@ def judge(
     bound = aggregate(setting.domain, centre.point, bundle.cuts.gradient, errors, multipliers, unit)
     farthest = jnp.sqrt(jnp.where(weights > 0, view.squared_distances, 0).max())
     gap = jnp.where(nonconvex & (farthest > local_radius(centre.point)), jnp.inf, bound.gap(unit))
+    spread = jnp.where(weights > 0, weights * view.squared_distances, 0).sum() / weights.sum()
+    trusted = state.promised | nonconvex | (spread <= trusted_radius(centre.point) ** 2)
+    tested = state.probing.active & state.probing.testing
+    gap = jnp.where(doubting(state) & ~trusted, jnp.inf, gap)
     mass = jnp.linalg.norm((weights / weights.sum()) @ jnp.abs(bundle.cuts.gradient))
     wide = bound.slope * WIDENING <= jnp.minimum(tolerance / unit, mass)
     wide |= bound.slope <= CANCELLED[mass.dtype.itemsize] * mass
     tired = state.probing.active & (state.probing.failures >= patience(bundle))
     proved = gap <= setting.tolerance(centre.value)
     enough = (bound.error <= tolerance) & (proved | (gap <= tolerance))
-    return Verdict(bound, farthest, bound.gap(unit), proved, enough & (wide | tired | nonconvex))
+    final = enough & (wide | tired | nonconvex | tested)
+    return Verdict(bound, farthest, bound.gap(unit), proved, final, trusted | tested)
 
 
 def carry_over(setting: Setting, state: AdaptiveState, cut: Cut) -> tuple[Verdict, Array]:
