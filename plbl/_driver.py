@@ -17,6 +17,7 @@ from plbl._oracle import Objective
 from plbl._state import assign, pytree, select, static
 from plbl._status import RUNNING, Status
 from plbl._stepping import Run, advance, next_point, open_run
+from plbl._warm_start import State, check_fits, checksum_of
 
 # The history holds points and gradients only while each takes no more than this many numbers.
 LARGEST_PATH = 2**24
@@ -51,14 +52,6 @@ class History:
 
 
 @pytree
-class State:
-    """What `warm_start` needs. Its contents are private, and no storage format."""
-
-    _run: Run
-    _checksum: Array
-
-
-@pytree
 class Outcome:
     """A finished solve, over flat vectors. `report.answer` is the point to return."""
 
@@ -85,7 +78,7 @@ def solve(
     warm_start: State | None = None,
 ) -> Outcome:
     """Run `method` from the projection of `start`. Nothing in the result has a derivative."""
-    checksum = _checksum(lax.stop_gradient((objective, domain)))
+    checksum = checksum_of(lax.stop_gradient((objective, domain)))
     if warm_start is not None:  # from here on, a zero checksum says that the data are the same
         warm_start = replace(warm_start, _checksum=warm_start._checksum - checksum)
     operands = objective, domain, method, start, options, warm_start
@@ -108,7 +101,7 @@ def _solve(
     setting, run = open_run(method, domain, start, objective.aux_shape, *settings)
     loop = _Loop(run, jnp.int32(0), _blank_history(options.history, start))
     if warm_start is not None:
-        _check_fits(warm_start, run)
+        check_fits(warm_start, run)
         loop = _resume(objective, method, setting, loop, warm_start, options.target)
 
     # If the oracle cannot share a kernel with the rest of the loop, the rest gets its own.
@@ -214,33 +207,3 @@ def _resume(
 
     plausible = old.started & (warm_start._checksum == 0) & (fresh.run.status == RUNNING)
     return lax.cond(plausible, compare, lambda: fresh)
-
-
-def _check_fits(warm_start: State, run: Run) -> None:
-    def describe(run: Run) -> str:
-        largest = max(jax.tree.leaves(run.method_state), key=jnp.size)
-        return f"{type(run.method_state).__name__} with buffers of shape {largest.shape}"
-
-    def types(run: Run) -> Any:
-        return jax.tree.structure(run), [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(run)]
-
-    if types(warm_start._run) != types(run):
-        raise ValueError(
-            f"warm_start has the wrong shape: it is for {describe(warm_start._run)}, but this solve"
-            f" has {describe(run)}. Use the method, cuts, constraint and aux of the solve that "
-            "made it, or drop warm_start and start from x0=sol.x."
-        )
-
-
-def _checksum(tree: Any) -> Array:
-    """A hash of the bits of every number in `tree`, and of their positions."""
-    total = jnp.uint32(0)
-    for leaf in jax.tree.leaves(tree):
-        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            leaf = jax.random.key_data(leaf)
-        for part in (leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,):
-            part = part.astype(jnp.float32) if part.dtype.itemsize < 4 else part
-            bits = lax.bitcast_convert_type(part, jnp.uint32).ravel()
-            odd = 2 * jnp.arange(bits.size, dtype=jnp.uint32) + 1
-            total = total * 1_000_003 + jnp.sum((bits ^ (bits >> 16)) * odd, dtype=jnp.uint32)
-    return total

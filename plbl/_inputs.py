@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 
 from plbl import _feasible
-from plbl._driver import LARGEST_PATH, Options, State
+from plbl._driver import LARGEST_PATH, Options
 from plbl._feasible import Domain
 from plbl._feasible.parameters import Constraint
 from plbl._methods.base import Method
 from plbl._oracle import Objective, trace_objective
+from plbl._warm_start import State
 
 # (rtol, atol) by bytes per number. float32 keeps three of its seven digits for the objective's own
 # rounding, which a proof has to cover.

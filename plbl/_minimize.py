@@ -8,13 +8,14 @@ import jax
 from jax import Array
 
 from plbl import _implicit, _inputs
-from plbl._driver import Options, State
+from plbl._driver import Options
 from plbl._feasible.parameters import Constraint
 from plbl._methods.adaptive import AdaptiveLevel
 from plbl._methods.base import Method
 from plbl._oracle import Objective
 from plbl._solution import Solution
 from plbl._state import pytree
+from plbl._warm_start import State
 
 
 def minimize(

@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array
 
 from plbl._certificate import Certificate
-from plbl._driver import History, State
+from plbl._driver import History
 from plbl._state import pytree
 from plbl._status import MESSAGES, Status
+from plbl._warm_start import State
 
 
 @pytree

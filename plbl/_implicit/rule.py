@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
 from plbl import _driver
-from plbl._driver import Options, Outcome, State
+from plbl._driver import Options, Outcome
 from plbl._feasible import Domain
 from plbl._implicit import conditions, curvature, doubt, pieces, search
 from plbl._implicit.curvature import Curvature
@@ -17,6 +17,7 @@ from plbl._implicit.pieces import Problem
 from plbl._implicit.probing import Finding
 from plbl._methods.base import Method
 from plbl._oracle import Objective
+from plbl._warm_start import State
 
 
 def solve(
