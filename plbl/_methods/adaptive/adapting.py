@@ -10,7 +10,8 @@ from plbl._methods.adaptive.state import AdaptiveState
 from plbl._methods.base import News
 from plbl._state import when
 
-# After a serious step the step size grows to this multiple of the best one along a parabola, within these factors.
+# After a serious step, the step size grows to this multiple of the best one along a parabola,
+# by a factor within the other two.
 GROWTH, LEAST_GROWTH, MOST_GROWTH = 1.2, 1.1, 10.0
 # At a vertex of the model the step size no longer shapes the step, and grows only to this many
 # times the least that would reach it.

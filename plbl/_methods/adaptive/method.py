@@ -56,12 +56,8 @@ class AdaptiveLevel(Method):
         return blank_state(setting, blank, cuts, self.convex)
 
     def _tell(self, setting: Setting, state: AdaptiveState, news: News) -> AdaptiveState:
-        cut, tolerance = (
-            news.cut,
-            stopping.working_tolerance(
-                setting, select(news.first, news.cut, state.centre), state.curvature.nonconvex
-            ),
-        )
+        cut, reference = news.cut, select(news.first, news.cut, state.centre)
+        tolerance = stopping.working_tolerance(setting, reference, state.curvature.nonconvex)
         ratio = (state.centre.value - cut.value) / (news.fraction * state.proposal.predicted)
         verdict, lower = stopping.carry_over(setting, state, cut)
         lower |= news.first
