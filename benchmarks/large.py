@@ -30,7 +30,7 @@ def farthest(centre: Array, points: Array) -> Array:
     return jnp.max(jnp.linalg.norm(points - centre[None], axis=1))
 
 
-def smallest_ball(size: int, cuts: int) -> float:
+def smallest_ball(size: int, cuts: int | None) -> float:
     """Solve, check against CVXPY in the span of the points, and return the seconds per call."""
     points = np.random.default_rng(0).normal(size=(POINTS, size))
     spanned, centre = np.linalg.qr(points.T)[1].T, cp.Variable(POINTS)
@@ -39,14 +39,14 @@ def smallest_ball(size: int, cuts: int) -> float:
     ).solve()
     solve = partial(plbl.minimize, method=plbl.AdaptiveLevel(cuts=cuts))
     sol, _, seconds = best_of(solve, farthest, np.zeros(size), jnp.asarray(points), repeats=2)
-    report(f"ball {size}/{cuts}", sol, radius, seconds)
+    report(f"ball {size}/{cuts or 'default'}", sol, radius, seconds)
     return seconds / int(sol.nfev)
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     print(f"{'':18} rel. gap  calls  seconds")
-    for cuts in (16, 96):
+    for cuts in (None, 16, 96):
         ratio = smallest_ball(100_000, cuts) / smallest_ball(10_000, cuts)
         print(f"  ten times the size costs {ratio:.1f} times as much per call (target: at most 12)")
     print(f"with compilation, and at most {BUDGET} calls:")

@@ -97,6 +97,8 @@ def _is_safe_operation(equation: JaxprEqn) -> bool:
     if not all(str(getattr(type_, "dtype", None)) in _DTYPES for type_ in types):
         return False
     name = equation.primitive.name
+    if name == "reshard":  # inside shard_map, where every axis is manual, it moves nothing
+        return bool(jax.sharding.get_abstract_mesh().are_all_axes_manual)
     if name in _REDUCTIONS:
         return bool(types[0].size < LIBRARY_REDUCTION)
     if name != "dot_general":

@@ -76,6 +76,7 @@ def _execute(
     batches: tuple[_Batch, ...],
     kept: tuple[bool, ...],
     in_turn: bool,
+    one_device: bool = True,
 ) -> Sequence[Array]:
     layout = Layout(in_turn, prod(batch.size for batch in batches) if solve.counted else None)
     closed = solve.single if in_turn and layout.lanes in (None, 1) else solve.trace(layout)
@@ -83,7 +84,7 @@ def _execute(
     function: Flat = jaxpr_as_fun(ClosedJaxpr(pruned, closed.consts))
     for batch in batches:
         function = (_in_turn if in_turn else _in_lockstep)(function, batch)
-    return single_kernel(function, *operands) if in_turn else function(*operands)
+    return single_kernel(function, *operands) if in_turn and one_device else function(*operands)
 
 
 def _in_turn(function: Flat, batch: _Batch) -> Flat:
@@ -152,14 +153,21 @@ def _where(flags: Sequence[bool], items: Sequence[Any]) -> list[Any]:
     return [item for flag, item in zip(flags, items, strict=True) if flag]
 
 
-def _lowering(*, in_turn: bool) -> Callable[..., Any]:
-    lower = mlir.lower_fun(partial(_execute, in_turn=in_turn), multiple_results=True)
+def _on_one_device(context: Any) -> bool:
+    """False where the compiler may spread the solve, since a kernel cannot communicate."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.manual_axes:
+        return bool(mesh.are_all_axes_manual)
+    return getattr(context.module_context.axis_context, "num_devices", 1) == 1
 
+
+def _lowering(*, in_turn: bool) -> Callable[..., Any]:
     def without_shardings(context: Any, *operands: Any, **params: Any) -> Any:
         """A loop over lanes cannot be typed with a sharded batch axis; the compiler places it."""
         types = [_unsharded(type_.shape, type_.dtype) for type_ in context.avals_in]
         plain = context.replace(avals_in=types)
-        results = lower(plain, *operands, **params)
+        execute = partial(_execute, in_turn=in_turn, one_device=_on_one_device(context))
+        results = mlir.lower_fun(execute, multiple_results=True)(plain, *operands, **params)
         context.set_tokens_out(plain.tokens_out)
         return results
 

@@ -125,7 +125,12 @@ fit = jax.vmap(lambda y: plbl.minimize(fun, 0.0, y, constraint=plbl.sets.Box(y.m
 mesh = jax.make_mesh((2,), ("i",))
 placed = jax.device_put(samples, jax.NamedSharding(mesh, split))
 answers = [plbl.minimize_batch(fun, 0.0, placed, mesh=mesh).x]
+rows = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), ("i",)), split)
+one = quick_jit(lambda y: plbl.minimize(fun, 0.0, y).fun)(jax.device_put(np.arange(6.0), rows))
+np.testing.assert_allclose(one, 9, rtol=1e-3)
 with jax.set_mesh(mesh):
+    mapped = jax.jit(jax.shard_map(fit, in_specs=split, out_specs=split))
+    assert "xla_cpu_small_call" in mapped.lower(placed).as_text()
     answers.append(quick_jit(jax.shard_map(fit, in_specs=split, out_specs=split))(placed))
     answers.append(quick_jit(jax.vmap(lambda y: plbl.minimize(fun, 0.0, y).x))(placed))
     answers.append(plbl.minimize_batch(fun, 0.0, samples).x)
