@@ -61,7 +61,7 @@ _DOUBLE = Tolerances(
         Attempt(gap=1e-14, radius=1e-5, tilt=1e-6, jump=1e-4),
         Attempt(gap=1e-14, radius=3e-4, tilt=1e-6, jump=1e-4),
     ),
-    scout=Attempt(gap=1e-10, radius=5e-6, tilt=2e-6, jump=5e-4),
+    scout=Attempt(gap=1e-10, radius=3e-5, tilt=2e-6, jump=2e-4),
     sharp_attempts=4,
     settled=3e-6,
     stationary=1e-3,
