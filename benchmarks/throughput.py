@@ -81,9 +81,8 @@ def compare(name: str, family: Family) -> float:
     )
     print(f"  Clarabel    {1e6 * theirs:7.0f} us, {theirs / ours:.1f} times plbl's")
     print(f"  CVXPY loop  {1e6 * loop / PEER_SAMPLE:7.0f} us")
-    print(
-        f"  BFGS        {1e6 * quasi_seconds / PEER_SAMPLE:7.0f} us, {solved(quasi_newton):.0%} solved"
-    )
+    share = solved(quasi_newton)
+    print(f"  BFGS        {1e6 * quasi_seconds / PEER_SAMPLE:7.0f} us, {share:.0%} solved")
     print(f"  a box costs {box_cost:.2f} times as much per oracle call (target: at most 3)")
     return theirs / ours
 

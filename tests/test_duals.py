@@ -22,6 +22,7 @@ def test_a_real_instance_takes_under_500_calls_and_gives_its_primal_solution(nam
     assert_near(sol.fun, instance.f_star)
     if arrays:
         primal = np.asarray(sol.aux_average)
+        assert sol.certificate.slope < 1e-6  # which bounds the violation of the relaxed rows
         assert_near(np.sum(arrays["costs"] * primal), -instance.f_star, 1e-4)
         assert 0 <= primal.min() <= primal.max() <= 1 + 1e-12
         if "covers" in arrays:

@@ -85,9 +85,9 @@ class AdaptiveLevel(Method):
         nonconvex = state.curvature.nonconvex
         status = jnp.where(nonconvex & bool(self.convex), Status.ASSUMPTION_VIOLATED.value, RUNNING)
         learned = replace(state.curvature, nonconvex=nonconvex | (self.convex in (False,)))
-        idle = jnp.zeros_like(state.idle)
-        verdict = replace(state.verdict, proved=jnp.array(False))  # the tolerance may be new
-        fresh = replace(state.probing, failures=idle, testing=jnp.array(False))
+        idle, no = jnp.zeros_like(state.idle), jnp.array(False)
+        verdict = replace(state.verdict, proved=no)  # the tolerance may be new
+        fresh = replace(state.probing, failures=idle, testing=no, confirmed=no)
         return replace(
             state,
             probing=select(state.status == RUNNING, state.probing, fresh),

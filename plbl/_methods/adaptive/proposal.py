@@ -51,7 +51,7 @@ class _Attempt:
 def propose(setting: Setting, state: AdaptiveState, newest: Array) -> AdaptiveState:
     """Solve for a step, raising the step size until it is worth a call or the run is done."""
     tolerance = stopping.working_tolerance(setting, state.centre, state.curvature.nonconvex)
-    model = _model(setting, state, tolerance)
+    model, no = _model(setting, state, tolerance), jnp.array(False)
 
     def attempt(last: _Attempt) -> _Attempt:
         bends = jnp.where((state.updates == 0) & ~last.probing.active, state.curvature.bends, 0)
@@ -71,15 +71,20 @@ def propose(setting: Setting, state: AdaptiveState, newest: Array) -> AdaptiveSt
         multipliers = jnp.where(lost, last.proposal.multipliers, proposal.multipliers)
         proposal = replace(proposal, multipliers=multipliers)
         doubted = verdict.final & ~verdict.trusted
-        verdict = replace(verdict, proved=verdict.proved & ~doubted, final=verdict.final & ~doubted)
-        again = doubted | (uneven & ~last.relinearised)
+        confirmed = stopping.doubting(now) & verdict.proved & ~verdict.final
+        reopened = doubted | confirmed
+        verdict = replace(
+            verdict, proved=verdict.proved & ~reopened, final=verdict.final & ~doubted
+        )
+        again = reopened | (uneven & ~last.relinearised)
         small = ~again & ~(proposal.predicted > stopping.WORTHWHILE * tolerance)
         # Straight cuts may promise more than bent ones, so those come before any raise.
         raised = small & ~proposal.bent
         factor = jnp.clip(0.5 * tolerance / proposal.predicted, LEAST_RAISE, MOST_RAISE)
         factor = jnp.where(raised, jnp.where(factor > 0, factor, LEAST_RAISE), 1)
         reach = jnp.sqrt(2 * stopping.WORTHWHILE * tolerance * proposal.step_size)
-        begun = Probing(jnp.array(True), reach, state.centre.value, jnp.int32(0), testing=doubted)
+        begun = Probing(jnp.array(True), reach, state.centre.value, jnp.int32(0), doubted, no)
+        going_on = replace(last.probing, confirmed=last.probing.confirmed | confirmed)
         ready = verdict.final | ~(again | small)
         # Once the weighted gradients cancel to the last bit, a larger step would follow rounding.
         noise = jnp.finfo(reach.dtype).eps * proposal.lift * proposal.step_size / 16
@@ -87,7 +92,7 @@ def propose(setting: Setting, state: AdaptiveState, newest: Array) -> AdaptiveSt
         return _Attempt(
             proposal=proposal,
             step_size=last.step_size * jnp.where(ready, 1, factor),
-            probing=select(doubted | (small & ~last.probing.active), begun, last.probing),
+            probing=select(doubted | (small & ~last.probing.active), begun, going_on),
             guess=proposal.scaled,
             relinearised=last.relinearised | again,
             verdict=verdict,
@@ -96,7 +101,6 @@ def propose(setting: Setting, state: AdaptiveState, newest: Array) -> AdaptiveSt
             stuck=~ready & ((raised & cancelled) | (last.solves >= MOST_SOLVES)),
         )
 
-    no = jnp.array(False)
     start = _Attempt(
         proposal=state.proposal,
         step_size=state.step_size,

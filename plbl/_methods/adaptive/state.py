@@ -35,6 +35,7 @@ class Probing:
     value: Array  # the centre's, when the search began
     failures: Array  # probes that found no descent
     testing: Array  # a proof was found, from far cuts, and near ones are to confirm it
+    confirmed: Array  # they have, and the far cuts count again
 
 
 @pytree
@@ -93,7 +94,7 @@ def blank_state(setting: Setting, blank: Cut, cuts: int, convex: bool | None) ->
         updates=count,
         step_size=one,
         proposal=Proposal(still, still, one, one, warm.multipliers, warm, one, no),
-        probing=Probing(no, one, one, count, no),
+        probing=Probing(no, one, one, count, no, no),
         calls=count,
         idle=count,
         mark=endless,

@@ -58,7 +58,8 @@ def doubting(state: AdaptiveState) -> Array:
     """Whether a proof from far cuts is being put to the test."""
     probing, curvature = state.probing, state.curvature
     limit = jnp.where(curvature.flat, FLAT_PATIENCE, patience(state.bundle))
-    return probing.active & probing.testing & (probing.failures < limit) & ~curvature.nonconvex
+    undecided = (probing.failures < limit) & ~probing.confirmed & ~curvature.nonconvex
+    return probing.active & probing.testing & undecided
 
 
 def shift(state: AdaptiveState, tolerance: Array) -> Array:
@@ -91,7 +92,7 @@ def judge(
     tired = state.probing.active & (state.probing.failures >= patience(bundle))
     proved = gap <= setting.tolerance(centre.value)
     enough = (bound.error <= tolerance) & (proved | (gap <= tolerance))
-    final = enough & (wide | tired | nonconvex | tested)
+    final = enough & (wide | tired | nonconvex)
     return Verdict(bound, farthest, bound.gap(unit), proved, final, trusted | tested)
 
 
