@@ -272,7 +272,8 @@ def _check(
 
     def attempt(state: _Checking) -> _Checking:
         bundle = state.window.bundle
-        errors, rounding = bundle.errors(point, value), bundle.rounding(point, value)
+        view = bundle.seen_from(point, value)
+        errors, rounding = view.errors, view.rounding
         nonconvex = (errors < -proof.CLEAR_ROUNDINGS * rounding - NOISE_SHARE * fall).any()
         excess = jnp.where(nonconvex, (-errors - rounding).max(), 0)
         errors = jnp.maximum(errors + excess - rounding, 0)

@@ -51,7 +51,8 @@ def prove(
     empty: Array | bool = False,
 ) -> Aggregate:
     """A bound on the fall from the model's value `ψ` at `at`, which is `f` if that is convex."""
-    errors, rounding = bundle.errors(at.point, at.value), bundle.rounding(at.point, at.value)
+    view = bundle.seen_from(at.point, at.value)
+    errors, rounding = view.errors, view.rounding
     excess = jnp.where(_used(bundle, multipliers), -errors - rounding, 0).max(initial=0)
     errors = jnp.maximum(errors + excess, 0) + rounding
     gradients = bundle.cuts.gradient

@@ -77,4 +77,5 @@ class Window:
 
 def headroom(model: Bundle, point: Array, level: Array) -> Array:
     """How far each cut is below `level` at `point`. Rounding never removes a minimiser by it."""
-    return model.errors(point, level) + model.rounding(point, level)
+    view = model.seen_from(point, level)
+    return view.errors + view.rounding
