@@ -79,6 +79,9 @@ def learn_metric(state: AdaptiveState, observed: Observation, allowed: Array) ->
     boldness = metric.boldness(move.size)
     teaching = state.within(Phase.DESCEND) | (state.within(Phase.PROVE) & (boldness > 1))
     most = jnp.where(state.probing, jnp.asarray(boldness**0.5, move.dtype), c.STIFFEST * boldness)
+    # Null steps should lower the prediction. Where gradients are spikes, updates raise it instead.
+    runaway = (cut.value > centre.value) & (step.predicted > 2 * state.sizes.promise)
+    runaway &= ~state.probing
 
     def learn(carry: tuple[Metric, Master, Array]) -> tuple[Metric, Master, Array]:
         scaled = observed.fraction * step.scaled
@@ -87,7 +90,10 @@ def learn_metric(state: AdaptiveState, observed: Observation, allowed: Array) ->
         )
         master = carry[1].transform(live, scaled, update.row, update.scale**-0.5)
         warm = replace(master.warm, stale=master.warm.stale | update.restarted)
-        return learned, replace(master, warm=warm), update.scale
+        scale = update.scale
+        if boldness > 1:
+            scale /= jnp.where(runaway & ~update.restarted, _lengthening(scaled, update) ** 2, 1)
+        return learned, replace(master, warm=warm), scale
 
     size = (jnp.abs(cut.gradient) + jnp.abs(centre.gradient)) @ jnp.abs(move)
     curved = change @ move > c.NOISE_ROUNDINGS * jnp.finfo(size.dtype).eps * size
@@ -104,3 +110,9 @@ def learn_metric(state: AdaptiveState, observed: Observation, allowed: Array) ->
         step_size=scale * state.step_size,
         search=replace(search, step_size=scale * search.step_size, reach=scale**0.5 * search.reach),
     )
+
+
+def _lengthening(scaled: Array, update: metric.Update) -> Array:
+    """By what factor `update` raises the fall that the last step's weights promise, if it does."""
+    squared = scaled @ scaled
+    return jnp.maximum(jnp.sum((scaled + squared * update.row) ** 2) / squared, 1)

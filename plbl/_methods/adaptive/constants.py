@@ -48,6 +48,9 @@ EUCLIDEAN_CALLS, RAMP = 16, 3.0
 STIFFNESS = 3.0
 # A secant across a kink can say anything, so one update changes the curvature by a factor in here.
 SOFTEST, STIFFEST = 0.5, 4.0
+# Slopes are averaged by this root, so that a unit shows, which is there at every call, and a spike
+# in one call does not.
+PERSISTENT = 0.25
 
 # Units.
 

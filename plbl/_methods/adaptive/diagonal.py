@@ -19,7 +19,7 @@ class Secants:
     moves: Array
     changes: Array
     products: Array
-    slopes: Array  # and of the squares of the gradients, each of length one in those scales
+    slopes: Array  # and of a root of the gradients, each of length one in those scales
 
     @classmethod
     def none(cls, scales: Array) -> "Secants":
@@ -34,7 +34,7 @@ class Secants:
             self.moves + weight * move**2,
             self.changes + weight * change**2,
             self.products + weight * move * change,
-            self.slopes + jnp.nan_to_num(slopes / slopes.sum()),
+            self.slopes + jnp.nan_to_num(slopes / slopes.sum()) ** (c.PERSISTENT / 2),
         )
 
 
@@ -50,9 +50,8 @@ def rescaled(secants: Secants) -> tuple[Array, Array]:
     ratios = deviations(jnp.where(moves > 0, changes / moves, 0))
     excess = own * ratios / 4 + (1 - own) * deviations(changes) / 2
     # A slope that has not changed may only not have met its kink yet. So its size must agree.
-    limit = jnp.clip(
-        deviations(secants.slopes) / 2, -jnp.log(c.MOST_CHANGE), jnp.log(c.MOST_CHANGE)
-    )
+    most = jnp.log(c.MOST_CHANGE)
+    limit = jnp.clip(deviations(secants.slopes) / c.PERSISTENT, -most, most)
     excess = jnp.clip(excess, jnp.minimum(limit, 0), jnp.maximum(limit, 0))
     # The mean of an epoch's calls varies by chance far less than a single call does.
     evidence = c.EUCLIDEAN_CALLS * jnp.mean(excess**2) / c.UNLIKE**2

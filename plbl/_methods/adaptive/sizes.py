@@ -10,8 +10,8 @@ from plbl._methods.adaptive.state import AdaptiveState, Sizes
 
 def opening(cut: Cut, step: Array) -> Sizes:
     """What the start and the first `step` suggest."""
-    slopes = jnp.abs(cut.gradient)
-    return Sizes(slopes, slopes, jnp.abs(step), jnp.abs(cut.value), jnp.zeros_like(cut.value))
+    slopes, size = jnp.abs(cut.gradient), jnp.abs(cut.value)
+    return Sizes(slopes, slopes, jnp.abs(step), size, size, jnp.zeros_like(size))
 
 
 def observe(state: AdaptiveState, cut: Cut, lower: Array, tolerance: Array) -> Sizes:
@@ -23,7 +23,8 @@ def observe(state: AdaptiveState, cut: Cut, lower: Array, tolerance: Array) -> S
     decay = jnp.fmin((jnp.abs(cut.value) + least) / (jnp.abs(centre.value) + least), 1)
     decay = jnp.where(lower, decay, 1)
     # A function that grows as a power p along an overshoot has p times its rise as its slope there.
-    usual = jnp.minimum(state.proposal.predicted, jnp.abs(centre.value) + old.start_value)
+    predicted = state.proposal.predicted
+    usual = jnp.minimum(predicted, jnp.abs(centre.value) + old.start_value)
     power = 1 - jnp.clip(rise / (cut.gradient @ move), 0, 1)
     discount = jnp.where(rise > usual, (usual / rise) ** power, 1)
     explained = (old.steepest + jnp.abs(centre.gradient) + slopes) @ jnp.abs(move)
@@ -39,6 +40,7 @@ def observe(state: AdaptiveState, cut: Cut, lower: Array, tolerance: Array) -> S
         slopes=jnp.maximum(decay * old.slopes, jnp.where(lower, slopes, 0)),
         steepest=jnp.where(steepest > 0, steepest, state.proposal.held),
         travel=jnp.maximum(old.travel, jnp.where(lower, jnp.abs(move), 0)),
+        promise=jnp.where(-rise > c.SERIOUS * predicted, predicted, old.promise),
         start_value=old.start_value,
         noise=decay
         * jnp.maximum(jnp.maximum(old.noise, hidden), jnp.abs(rise) - c.MOST_CHANGE * explained),
