@@ -152,7 +152,7 @@ def _in_given_order(fun: Callable[..., Any], given: Any, /, *args: Any, **kwargs
 @jax.jit
 def _init(task: Task) -> BundleLevelState:
     objective = task.objective
-    domain = inputs.domain_of(task.constraint, objective, task.start)
+    domain = inputs.domain_of(task.constraint, objective.layout, task.start)
     run, _ = ask_and_tell.start(domain, task.method, task.options, task.start, objective.aux_shape)
     return _state(jnp.int32(0), run)
 
@@ -161,7 +161,7 @@ def _init(task: Task) -> BundleLevelState:
 def _update(task: Task, calls: Array, run: Run) -> tuple[Any, BundleLevelState]:
     origin = masking.source((task.objective, task.constraint))
     task, run = lax.stop_gradient((task, run))
-    domain = inputs.domain_of(task.constraint, task.objective, task.start)
+    domain = inputs.domain_of(task.constraint, task.objective.layout, task.start)
     running = run.status == RUNNING
     cut = lax.cond(running, lambda: Cut(run.point, *task.objective(run.point)), lambda: run.best)
     nudge = feasible.enter(domain, run.start)[1]

@@ -138,7 +138,7 @@ def _nothing(_: Any) -> float:
 
 @jax.jit
 def _start(plan: _Plan, start: Array) -> tuple[Run, Array]:
-    domain = inputs.domain_of(plan.constraint, plan.layout, start)
+    domain = inputs.domain_of(plan.constraint, plan.layout.layout, start)
     return ask_and_tell.start(domain, plan.method, plan.options, start)
 
 
@@ -150,7 +150,7 @@ def _init(plan: _Plan, start: Array) -> LevelState:
 @jax.jit
 def _update(plan: _Plan, count: Array, inner: Any, cut: Cut) -> tuple[Any, LevelState]:
     run, anchor = _unpacked(inner, jax.eval_shape(_start, plan, cut.point))
-    domain = inputs.domain_of(plan.constraint, plan.layout, cut.point)
+    domain = inputs.domain_of(plan.constraint, plan.layout.layout, cut.point)
     usable = (count > 0) & _inside(domain, cut.point, run)
     run = ask_and_tell.tell(Nudge(domain, anchor), plan.method, plan.options, run, cut, usable)
     state = _state(plan.layout, optax.safe_increment(count), (run, anchor))

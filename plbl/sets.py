@@ -26,6 +26,7 @@ from plbl._core.feasible.parameters import (
 )
 from plbl._jax.pytrees import pytree
 from plbl._oracle import Objective, trace_objective
+from plbl._oracle.layout import Layout
 
 __all__ = ["Ball", "Box", "L1Ball", "NonNegative", "Polyhedron", "Projection", "Simplex"]
 
@@ -55,8 +56,8 @@ class Box(Constraint):
 
     _like_x0 = "lower", "upper"
 
-    def _domain(self, objective: Objective, point: Array) -> Domain:
-        return Polyhedron(lower=self.lower, upper=self.upper)._domain(objective, point)
+    def _domain(self, layout: Layout, point: Array) -> Domain:
+        return Polyhedron(lower=self.lower, upper=self.upper)._domain(layout, point)
 
 
 @pytree
@@ -70,8 +71,8 @@ class NonNegative(Constraint):
         1.0
     """
 
-    def _domain(self, objective: Objective, point: Array) -> Domain:
-        return Box(lower=0.0)._domain(objective, point)
+    def _domain(self, layout: Layout, point: Array) -> Domain:
+        return Box(lower=0.0)._domain(layout, point)
 
 
 @pytree
@@ -94,9 +95,9 @@ class Ball(Constraint):
 
     _like_x0 = ("center",)
 
-    def _domain(self, objective: Objective, point: Array) -> Domain:
+    def _domain(self, layout: Layout, point: Array) -> Domain:
         radius = scalar(self.radius, "Ball's radius", point)
-        centre = coordinates(self.center, 0.0, "Ball's center", objective, point)
+        centre = coordinates(self.center, 0.0, "Ball's center", layout, point)
         return shaped(
             shapes.Ball(radius, centre), point, (radius >= 0) & jnp.isfinite(centre).all()
         )
@@ -118,7 +119,7 @@ class L1Ball(Constraint):
 
     radius: Any
 
-    def _domain(self, objective: Objective, point: Array) -> Domain:
+    def _domain(self, layout: Layout, point: Array) -> Domain:
         radius = scalar(self.radius, "L1Ball's radius", point)
         return shaped(shapes.L1Ball(radius), point, radius >= 0)
 
@@ -139,7 +140,7 @@ class Simplex(Constraint):
 
     total: Any = 1.0
 
-    def _domain(self, objective: Objective, point: Array) -> Domain:
+    def _domain(self, layout: Layout, point: Array) -> Domain:
         total = scalar(self.total, "Simplex's total", point)
         ones = jnp.ones_like(point)[None]
         return polyhedral(
@@ -198,17 +199,17 @@ class Polyhedron(Constraint):
             )
         return Constraint._traced(replace(self, **matched), x0)
 
-    def _domain(self, objective: Objective, point: Array) -> Domain:
-        normals, values = linear_rows(self.A_eq, self.b_eq, ("A_eq", "b_eq"), objective, point)
+    def _domain(self, layout: Layout, point: Array) -> Domain:
+        normals, values = linear_rows(self.A_eq, self.b_eq, ("A_eq", "b_eq"), layout, point)
         rows = [
-            linear_rows(self.A, self.b, ("A", "b"), objective, point),
+            linear_rows(self.A, self.b, ("A", "b"), layout, point),
             (normals, values),
             (-normals, -values),
         ]
         if self.lower is None and self.upper is None:
             return polyhedral(point, rows)
-        lower = coordinates(self.lower, -jnp.inf, "The lower bound", objective, point)
-        upper = coordinates(self.upper, jnp.inf, "The upper bound", objective, point)
+        lower = coordinates(self.lower, -jnp.inf, "The lower bound", layout, point)
+        upper = coordinates(self.upper, jnp.inf, "The upper bound", layout, point)
         given = None if self.lower is None else lower, None if self.upper is None else upper
         sound = ((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)).all()
         return polyhedral(point, rows, shapes.Box(lower, upper), lambda: box_rows(*given), sound)
@@ -249,7 +250,7 @@ class _TracedProjection(Constraint):
 
     program: Objective
 
-    def _domain(self, objective: Objective, point: Array) -> Domain:
+    def _domain(self, layout: Layout, point: Array) -> Domain:
         return shaped(shapes.Custom(Partial(_project_flat, self.program)), point, jnp.array(True))
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import jax
@@ -12,19 +13,21 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from plbl._api import inputs
+from plbl._api import cores, inputs
 from plbl._api.batch_axes import Lanes, split_lanes
 from plbl._api.minimize import perform
 from plbl._api.solution import Solution
-from plbl._jax.tracers import is_traced
+from plbl._jax.tracers import is_plain, is_traced
 from plbl._loop.progress import describe, open_bar
-from plbl._oracle import waits_for_host
+from plbl._oracle import Objective, waits_for_host
 from plbl._oracle.arrays import copied
 
 # By default a device works on as many problems at once as fit in this many bytes, up to a number
 # that leaves a progress bar something to show.
 CHUNK_BYTES = 2**27
 LARGEST_CHUNK = 4096
+# Problems differ in their cost, so a thread takes several chunks, as it becomes free.
+CHUNKS_PER_WORKER = 8
 
 _AXIS = "problems"
 
@@ -41,7 +44,7 @@ def minimize_batch(
     keep_state: bool = False,
     **options: Any,
 ) -> Solution:
-    """Solve a batch of any size on all devices, in bounded memory.
+    """Solve a batch of any size on all devices and cores, in bounded memory.
 
     Args:
         fun: As in `minimize`, for one problem.
@@ -73,14 +76,35 @@ def minimize_batch(
         lanes = split_lanes(fun, x0, args, in_axes, options)
         if not lanes.count:
             return _no_solutions(lanes, keep_state)
-        chunk = _chunk_size(lanes, devices.size, chunk_size)
-        solve = partial(_solve, devices=devices, chunk=chunk, keep_state=keep_state)
-        if not all(map(_is_readable, jax.tree.leaves(lanes))):
-            return solve(copied(lanes))
+        readable = all(map(_is_readable, jax.tree.leaves(lanes)))
+        workers = _workers(lanes, devices) if readable else 1
+        chunk = _chunk_size(lanes, devices.size, workers, chunk_size)
+        form: dict[str, Any] = {"devices": devices, "chunk": chunk, "keep_state": keep_state}
+        if not readable:
+            solution: Solution = _solve(copied(lanes), **form)
+            return solution
         shown = lanes.task.options.progress
         quiet = replace(lanes.task, options=replace(lanes.task.options, progress=False))
-        parts = map(solve, _chunks(replace(lanes, task=quiet), devices, chunk * devices.size))
+        chunks = _chunks(replace(lanes, task=quiet), devices, chunk * devices.size)
+        first = next(chunks)
+        solve: Callable[[Lanes], Solution] = partial(_solve, **form)
+        if workers > 1:  # JAX's settings are local to a thread, so this one compiles
+            solve = _solve.lower(first, **form).compile()
+        parts = cores.in_parallel(
+            lambda chunk: jax.device_get(solve(chunk)), chain([first], chunks), workers
+        )
         return _collect(parts, lanes.count, shown)
+
+
+def _workers(lanes: Lanes, devices: Mesh) -> int:
+    """How many chunks run at once. Code on the host may not be safe to run on several threads."""
+    task = lanes.task
+    parts = jax.tree.leaves((task.objective, task.constraint), lambda a: isinstance(a, Objective))
+    programs = [part for part in parts if isinstance(part, Objective)]
+    pure = all(part.differentiable and not part.has_effects for part in programs)
+    if not (pure and is_plain() and devices.size == 1 and devices.devices[0].platform == "cpu"):
+        return 1
+    return min(cores.available(), lanes.count)
 
 
 def _outside_any_mesh() -> AbstractContextManager[Any]:
@@ -102,7 +126,7 @@ def _is_readable(leaf: Any) -> bool:
     return not is_traced(leaf) and getattr(leaf, "is_fully_addressable", True)
 
 
-def _chunk_size(lanes: Lanes, devices: int, most: int | None) -> int:
+def _chunk_size(lanes: Lanes, devices: int, workers: int, most: int | None) -> int:
     """The size of the fewest equal chunks that are within the limit."""
     if most is None:
         task = lanes.task
@@ -112,7 +136,9 @@ def _chunk_size(lanes: Lanes, devices: int, most: int | None) -> int:
         most = min(max(CHUNK_BYTES // size, 1), LARGEST_CHUNK)
     elif not isinstance(most, int | np.integer) or most < 1:
         raise ValueError(f"chunk_size must be a positive integer, not {most!r}.")
-    rounds = -(-lanes.count // (most * devices))
+    rounds = -(-lanes.count // (max(most // workers, 1) * devices))
+    if workers > 1:
+        rounds = max(-(-rounds // workers), CHUNKS_PER_WORKER) * workers
     return int(-(-lanes.count // (rounds * devices)))
 
 
@@ -126,7 +152,8 @@ def _chunks(lanes: Lanes, devices: Mesh, size: int) -> Iterator[Lanes]:
         return jax.make_array_from_callback(np.shape(leaf), sharding, np.asarray(leaf).__getitem__)
 
     def take(rows: np.ndarray, leaf: Any) -> Array:
-        return place(leaf[rows], PartitionSpec(_AXIS))
+        whole = rows[-1] - rows[0] == size - 1
+        return place(leaf[rows[0] : rows[-1] + 1] if whole else leaf[rows], PartitionSpec(_AXIS))
 
     task = jax.tree.map(lambda leaf: place(leaf, PartitionSpec()), lanes.task)
     for first in range(0, lanes.count, size):
@@ -169,7 +196,7 @@ def _collect(parts: Iterator[Solution], count: int, progress: bool) -> Solution:
     """Join the chunks' solutions on the host, without their padding."""
     bar = open_bar(count) if progress else None
     whole, done = None, 0
-    for part in map(jax.device_get, parts):
+    for part in parts:
         size = min(part.status.size, count - done)
         if whole is None:
             whole = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), part)

@@ -107,7 +107,7 @@ def _certify(
     size: int,
 ) -> Certificate:
     objective, constraint, point = lax.stop_gradient((objective, constraint, point))
-    domain = inputs.domain_of(constraint, objective, point)
+    domain = inputs.domain_of(constraint, objective.layout, point)
     nearest, inside = admit(domain, point)
     value = lax.cond(inside, lambda: objective(nearest)[0], lambda: jnp.full_like(gap, jnp.nan))
     sound = jnp.isfinite(value) & (gap > 0) & (gap < jnp.inf) & (max_radius > 0)

@@ -18,6 +18,7 @@ from plbl._loop.warm_start import State
 from plbl._methods.base import Method
 from plbl._oracle import Objective, trace_objective
 from plbl._oracle.arrays import copied
+from plbl._oracle.layout import Layout
 
 # One solve may hold this many bytes of cuts, factors and history.
 MEMORY_LIMIT = 4 * 2**30
@@ -39,9 +40,9 @@ def trace(
     def probe() -> Array:
         """A feasible point, for a host oracle whose `aux` can only be learned by a call."""
         with jax.ensure_compile_time_eval():
-            layout, point = trace_objective(_zero, jax.tree.map(_known, x0))
+            blank, point = trace_objective(_zero, jax.tree.map(_known, x0))
             known = jax.tree.map(_known, traced)
-            return feasible.nearest(domain_of(known, layout, point), point)[0]
+            return feasible.nearest(domain_of(known, blank.layout, point), point)[0]
 
     objective, start = trace_objective(
         fun,
@@ -54,8 +55,8 @@ def trace(
     return objective, start, traced
 
 
-def domain_of(constraint: Constraint | None, objective: Objective, point: Array) -> Domain:
-    return Domain.everything(point) if constraint is None else constraint._domain(objective, point)
+def domain_of(constraint: Constraint | None, layout: Layout, point: Array) -> Domain:
+    return Domain.everything(point) if constraint is None else constraint._domain(layout, point)
 
 
 def check_method(method: Any) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from plbl import _implicit
 from plbl._api import inputs
@@ -14,13 +14,16 @@ from plbl._api.solution import Solution
 from plbl._core.feasible.parameters import Constraint
 from plbl._jax.jaxprs import SOLVE
 from plbl._jax.pytrees import pytree
-from plbl._loop.driver import Options
+from plbl._jax.tracers import is_at_hand, is_plain, primals_of, untransformed
+from plbl._loop import driver, stepwise
+from plbl._loop.driver import Options, Outcome
 from plbl._loop.warm_start import State
 from plbl._methods.adaptive import AdaptiveLevel
 from plbl._methods.base import Method
 from plbl._oracle import Objective, waits_for_host
 from plbl._oracle.arrays import copied
 from plbl._oracle.convexity import proves_convex
+from plbl._oracle.layout import Layout
 
 
 @waits_for_host
@@ -142,14 +145,37 @@ def _compiled_as_solve(function: Callable[[Task], Solution]) -> Callable[[Task],
     return jax.jit(function)
 
 
-@_compiled_as_solve
 def perform(task: Task) -> Solution:
+    """As one program under a transformation, and otherwise a turn at a time."""
+    if not is_at_hand(task):
+        return _as_one_program(task)
+    known, layout = primals_of(task), task.objective.layout
+    domain = _domain(task.constraint, layout, known.start)
+    with untransformed():
+        options = replace(known.options, convex=_convexity(known.objective))
+        given = known.objective, primals_of(domain), known.method, known.start, options
+        outcome = stepwise.solve(*given, known.warm_start)
+    if not is_plain():
+        problem = _implicit.Problem(task.objective, domain)
+        outcome = _implicit.attach(problem, known.method, options, outcome, in_steps=True)
+    solution: Solution = _solution_apart(layout, replace(outcome, state=None))  # type: ignore[arg-type]
+    return replace(solution, state=outcome.state)
+
+
+@_compiled_as_solve
+def _as_one_program(task: Task) -> Solution:
     objective, start = task.objective, task.start
-    domain = inputs.domain_of(task.constraint, objective, start)
+    domain = inputs.domain_of(task.constraint, objective.layout, start)
     convex = proves_convex(objective)
     options = replace(task.options, convex=jnp.asarray(convex), always_convex=convex is True)
-    outcome = _implicit.solve(objective, domain, task.method, start, options, task.warm_start)
-    report, history, unravel = outcome.report, outcome.history, objective.unravel
+    fixed = lax.stop_gradient((objective, domain, task.method, start, options, task.warm_start))
+    problem, outcome = _implicit.Problem(objective, domain), driver.solve(*fixed)
+    outcome = _implicit.attach(problem, fixed[2], fixed[4], outcome, in_steps=False)
+    return _solution(objective.layout, outcome)
+
+
+def _solution(layout: Layout, outcome: Outcome) -> Solution:
+    report, history, unravel = outcome.report, outcome.history, layout.unravel
     answer, certificate = report.answer, report.certificate
     if history is not None and history.x is not None:
         history = replace(history, x=unravel(history.x), gradient=unravel(history.gradient))
@@ -167,3 +193,8 @@ def perform(task: Task) -> Solution:
         history=history,
         state=outcome.state,
     )
+
+
+_domain = jax.jit(inputs.domain_of, static_argnums=1)
+_convexity = jax.jit(lambda objective: jnp.asarray(proves_convex(objective)))
+_solution_apart = jax.jit(_solution, static_argnums=0)

@@ -142,7 +142,7 @@ def _verify(
     points: Array,
     *claims: Any,
 ) -> Array:
-    domain = inputs.domain_of(constraint, objective, point)
+    domain = inputs.domain_of(constraint, objective.layout, point)
     radius, slope, gap, valid = (jnp.asarray(claim).astype(point.dtype) for claim in claims)
     # By convexity, this one bound at the radius gives the gap inside it and the slope outside.
     fall = jnp.where(radius < jnp.inf, jnp.minimum(gap, slope * radius), gap)
@@ -154,7 +154,7 @@ def _verify(
 def _w_gap(
     objective: Objective, constraint: Constraint | None, point: Array, points: Array, radius: Array
 ) -> Array:
-    domain = inputs.domain_of(constraint, objective, point)
+    domain = inputs.domain_of(constraint, objective.layout, point)
     return lanes.run(_steepest, objective, domain, point, points, radius)
 
 

@@ -7,24 +7,28 @@ from jax import Array, lax
 
 from plbl._core.bundle import Cut
 from plbl._core.status import RUNNING
+from plbl._loop.driver import Outcome
 from plbl._loop.turn import Run, advance, begin, next_point
 from plbl._methods.adaptive import AdaptiveLevel
 from plbl._methods.base import Method, Setting
 from plbl._oracle import Objective
 
 
-def can_continue(method: Method, dimension: int) -> bool:
-    """Whether the solve's own state is a good start. A short buffer would stall the polish."""
-    wanted = AdaptiveLevel()._buffer_size(dimension)
-    return isinstance(method, AdaptiveLevel) and method._buffer_size(dimension) >= wanted
+def continuation(method: Method, outcome: Outcome) -> tuple[Method, Run | None]:
+    """The solve's own method and run, if they are a good start. A short buffer would stall."""
+    size, default = outcome.report.answer.point.size, AdaptiveLevel()
+    if isinstance(method, AdaptiveLevel) and method._buffer_size(size) >= default._buffer_size(
+        size
+    ):
+        return method, outcome.state._run
+    return default, None
 
 
-def afresh(method: Method, setting: Setting, objective: Objective, answer: Cut) -> Run:
-    return replace(begin(method, setting, answer.point, objective.aux_shape), best=answer)
+def afresh(method: Method, setting: Setting, answer: Cut) -> Run:
+    return replace(begin(method, setting, answer.point, answer.aux), best=answer)
 
 
-def polish(objective: Objective, method: Method, setting: Setting, run: Run, budget: Array) -> Run:
-    """Go on to the tolerance of `setting`. Any ending will do, since the probes judge the point."""
+def reopen(method: Method, setting: Setting, run: Run) -> Run:
     state = lax.cond(
         run.started,
         lambda state: method._resume(setting, state),
@@ -38,6 +42,11 @@ def polish(objective: Objective, method: Method, setting: Setting, run: Run, bud
         fraction=jnp.ones_like(run.fraction),
         status=jnp.full_like(run.status, RUNNING),
     )
+    return replace(run, point=next_point(setting, run))
+
+
+def polish(objective: Objective, method: Method, setting: Setting, run: Run, budget: Array) -> Run:
+    """Go on to the tolerance of `setting`. Any ending will do, since the probes judge the point."""
     no_target = jnp.full_like(run.best.value, -jnp.inf)
 
     def iterate(carry: tuple[Run, Array]) -> tuple[Run, Array]:
@@ -50,8 +59,4 @@ def polish(objective: Objective, method: Method, setting: Setting, run: Run, bud
         run, left = carry
         return (run.status == RUNNING) & (left > 0) & ~(run.method_state.gap <= setting.atol)
 
-    return lax.while_loop(
-        unfinished,
-        iterate,
-        (replace(run, point=next_point(setting, run)), budget),
-    )[0]
+    return lax.while_loop(unfinished, iterate, (reopen(method, setting, run), budget))[0]

@@ -1,6 +1,7 @@
 """The solve with its derivative, and which of its outputs gets what."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,43 +9,37 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
-from plbl._core.feasible import Domain
-from plbl._implicit import conditions, hessian, masking, pieces, search
+from plbl._implicit import conditions, masking, study
 from plbl._implicit.hessian import ReducedHessian
 from plbl._implicit.pieces import Problem
 from plbl._implicit.probing import Finding
-from plbl._loop import driver
+from plbl._jax.tracers import primals_of, untransformed
 from plbl._loop.driver import Options, Outcome
-from plbl._loop.warm_start import State
 from plbl._methods.base import Method
-from plbl._oracle import Objective
 
 
-def solve(
-    objective: Objective,
-    domain: Domain,
-    method: Method,
-    start: Array,
-    options: Options,
-    warm_start: State | None = None,
+def attach(
+    problem: Problem, method: Method, options: Options, outcome: Outcome, *, in_steps: bool
 ) -> Outcome:
-    """`driver.solve`, differentiable in the objective's parameters and the domain's."""
-    problem = Problem(objective, domain)
-    fixed = lax.stop_gradient((problem, method, start, options, warm_start))
-    outcome = driver.solve(fixed[0].objective, fixed[0].domain, *fixed[1:])
+    """A finished solve, differentiable in the objective's parameters and the domain's.
+
+    The work can be done `in_steps` if all the values are at hand.
+    """
     # The state only says where a later solve starts, which has no effect on its minimiser.
-    return replace(_attach(problem, fixed[1], fixed[3], outcome), state=outcome.state)
+    return replace(_attach(in_steps, problem, method, options, outcome), state=outcome.state)
 
 
-@jax.custom_jvp
-def _attach(problem: Problem, method: Method, options: Options, outcome: Outcome) -> Outcome:
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _attach(
+    _: bool, problem: Problem, method: Method, options: Options, outcome: Outcome
+) -> Outcome:
     return replace(outcome, state=None)  # type: ignore[arg-type]
 
 
-def _attach_jvp(primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
+def _attach_jvp(in_steps: bool, primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
     problem, method, options, outcome = primals
     if not any(map(masking.moves, jax.tree.leaves(tangents[0]))):
-        result = _attach(*primals)
+        result = _attach(in_steps, *primals)
         return result, zero_from_primal(result, symbolic_zeros=True)
     if not problem.objective.differentiable:
         raise TypeError(
@@ -52,13 +47,17 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
             "or a callback), where JAX cannot follow it. Write the objective with jax.numpy, or "
             "put jax.lax.stop_gradient on the arguments, closed-over values and set of the solve."
         )
-    fixed, point = lax.stop_gradient(problem), outcome.report.answer.point
-    curved = pieces.has_hessian(fixed.objective, point)
-    found = search.locate(fixed, method, options, outcome, curved)
     moving = tuple(map(masking.moves, tangents[0].objective.params))
-    shape = hessian.examine(fixed.with_rows(point), found, moving) if curved else None
+    if in_steps:
+        fixed, known = primals_of((problem, outcome))
+        with untransformed():
+            found, shape = study.in_steps(fixed, method, options, known, moving)
+    else:
+        fixed = lax.stop_gradient(problem)
+        found, shape = study.as_one_program(fixed, method, options, outcome, moving)
+    outputs, ended = jax.jit(_outputs) if in_steps else _outputs, replace(outcome, state=None)
     return conditions.push_forward(
-        lambda moved: _outputs(moved.with_rows(point), found, shape, outcome), problem, tangents[0]
+        lambda moved: outputs(moved, found, shape, ended), problem, tangents[0]
     )
 
 
@@ -69,6 +68,7 @@ def _outputs(
     problem: Problem, found: Finding, shape: ReducedHessian | None, outcome: Outcome
 ) -> Outcome:
     """The numbers of `outcome`, as functions of `problem`."""
+    problem = problem.with_rows(found.centre)
     answer, origin = outcome.report.answer, masking.source(problem)
     shift, weights = conditions.root(problem, found, shape)
     point = _moving_as(answer.point, shift)
@@ -81,7 +81,7 @@ def _outputs(
         aux = masking.spoil(~trusted, origin, aux)
 
     # Whatever else is a float tells of the path that the solve took, which has no derivative.
-    rest = masking.spoil(True, origin, replace(outcome, state=None))  # type: ignore[arg-type]
+    rest = masking.spoil(True, origin, outcome)
     answer = replace(rest.report.answer, point=point, value=value, aux=aux)
     certificate = replace(
         rest.report.certificate, x=_moving_as(outcome.report.certificate.x, shift)

@@ -73,9 +73,12 @@ def single_kernel(function: Callable[..., Sequence[Array]], *operands: Array) ->
 
 def fits(jaxpr: Jaxpr) -> bool:
     """Whether XLA can compile `jaxpr` to one kernel. `PLBL_SINGLE_KERNEL=0` makes it false."""
+    return os.environ.get("PLBL_SINGLE_KERNEL") != "0" and is_checked_release() and _is_safe(jaxpr)
+
+
+def is_checked_release() -> bool:
     oldest, untried = CHECKED_RELEASES
-    wanted = os.environ.get("PLBL_SINGLE_KERNEL") != "0"
-    return wanted and oldest <= jax.__version_info__[:2] < untried and _is_safe(jaxpr)
+    return bool(oldest <= jax.__version_info__[:2] < untried)
 
 
 def _is_safe(jaxpr: Jaxpr) -> bool:

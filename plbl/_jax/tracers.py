@@ -1,11 +1,14 @@
 """Telling traced values from concrete ones, and one trace from another."""
 
-from typing import Any
+from contextlib import AbstractContextManager
+from typing import Any, TypeVar, cast
 
 import jax
 from jax import lax
 from jax._src.config import eager_constant_folding
 from jax.extend.core import find_top_trace
+
+T = TypeVar("T")
 
 
 def is_traced(value: Any) -> bool:
@@ -14,15 +17,46 @@ def is_traced(value: Any) -> bool:
 
 def is_plain() -> bool:
     """Whether no transformation is in progress."""
-    with jax.core.eval_context():
+    with untransformed():
         evaluation = find_top_trace(())
     return find_top_trace(()) is evaluation
+
+
+def untransformed() -> AbstractContextManager[Any]:
+    """Within this, code runs as in a plain call. It must touch no traced value."""
+    return cast(AbstractContextManager[Any], jax.core.eval_context())
 
 
 def is_staging() -> bool:
     """Whether operations are being recorded to run later, as under `jit` and not under `vmap`."""
     with eager_constant_folding(False):
         return not is_plain() and is_traced(lax.iota("int32", 1))
+
+
+def primals_of(tree: T) -> T:
+    """`tree` without the tangents of any differentiation in progress."""
+
+    def primal(leaf: Any) -> Any:
+        return primal(leaf.primal) if is_traced(leaf) and hasattr(leaf, "primal") else leaf
+
+    return cast(T, jax.tree.map(primal, tree))
+
+
+def is_at_hand(tree: Any) -> bool:
+    """Whether the values of `tree` are known, on the default device, and that is a CPU.
+
+    They are in a plain call, and under differentiation alone.
+    """
+    if not is_plain() and (is_staging() or not any(map(is_traced, jax.tree.leaves(tree)))):
+        return False
+    config: Any = jax.config
+    if config.jax_disable_jit or config.jax_default_device is not None:
+        return False
+    if jax.default_backend() != "cpu" or not jax.sharding.get_abstract_mesh().empty:
+        return False
+    here = jax.sharding.SingleDeviceSharding(jax.local_devices()[0])
+    leaves = jax.tree.leaves(primals_of(tree))
+    return all(not is_traced(leaf) and getattr(leaf, "sharding", here) == here for leaf in leaves)
 
 
 def wait_for(tree: Any) -> None:

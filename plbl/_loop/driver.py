@@ -15,8 +15,8 @@ from plbl._jax import lanes
 from plbl._jax.kernel import fits
 from plbl._jax.pytrees import assign, pytree, select, static
 from plbl._loop import progress
-from plbl._loop.turn import Run, advance, next_point, open_run
-from plbl._loop.warm_start import State, check_fits, checksum_of
+from plbl._loop.turn import Run, advance, open_run
+from plbl._loop.warm_start import State, check_fits, checksum_of, resumed
 from plbl._methods.base import Method, Report, Setting
 from plbl._oracle import Objective
 
@@ -109,10 +109,17 @@ def _solve(
     if warm_start is not None:
         start = jnp.where(warm_start._run.started, warm_start._run.best.point, start)
     setting, run = open_run(method, domain, start, objective.aux_shape, options.within)
-    loop = _Loop(run, jnp.int32(0), _blank_history(options.history, start))
+    loop = fresh = _Loop(run, jnp.int32(0), blank_history(options.history, start))
     if warm_start is not None:
-        check_fits(warm_start, run)
-        loop = _resume(objective, method, setting, loop, warm_start, options.target)
+        old = warm_start._run
+        check_fits(old, run)
+
+        def compare() -> _Loop:
+            cut = Cut(old.best.point, *objective(old.best.point))
+            return _record(fresh, resumed(method, setting, run, old, cut, options.target), cut)
+
+        plausible = old.started & (warm_start._checksum == 0) & (run.status == RUNNING)
+        loop = lax.cond(plausible, compare, lambda: fresh)
 
     # If the oracle cannot share a kernel with the rest of the loop, the rest gets its own.
     apart = options.progress or not fits(objective.program.oracle.jaxpr)
@@ -140,7 +147,8 @@ def _solve(
 
     show(~unfinished(loop), loop)
     loop = lax.while_loop(unfinished, iterate, loop)
-    return _conclude(method, setting, loop)
+    report, status = conclude(method, setting, loop.run)
+    return Outcome(report, status, loop.nfev, loop.history, State(loop.run, jnp.uint32(0)))
 
 
 def _record(loop: _Loop, run: Run, cut: Cut) -> _Loop:
@@ -152,17 +160,22 @@ def _record(loop: _Loop, run: Run, cut: Cut) -> _Loop:
     return _Loop(run, loop.nfev + 1, history)
 
 
-def _blank_history(length: int | None, start: Array) -> History | None:
+def keeps_path(length: int, point: Array) -> bool:
+    return length * point.size <= LARGEST_PATH
+
+
+def blank_history(length: int | None, start: Array) -> History | None:
     if length is None:
         return None
     numbers = jnp.full(length, jnp.nan, start.dtype)
-    fits = length * start.size <= LARGEST_PATH
-    path = jnp.full((length, start.size), jnp.nan, start.dtype) if fits else None
+    path = None
+    if keeps_path(length, start):
+        path = jnp.full((length, start.size), jnp.nan, start.dtype)
     return History(numbers, numbers, path, path)
 
 
-def _conclude(method: Method, setting: Setting, loop: _Loop) -> Outcome:
-    run = loop.run
+def conclude(method: Method, setting: Setting, run: Run) -> tuple[Report, Array]:
+    """The report on a run that has ended or is out of calls, and its status."""
     status = jnp.where(run.status == RUNNING, Status.MAX_EVALS.value, run.status)
     converged = status == Status.CONVERGED.value
     # The method may have converged on the very call that reached the target.
@@ -175,45 +188,4 @@ def _conclude(method: Method, setting: Setting, loop: _Loop) -> Outcome:
     answer = replace(answer, value=jnp.where(answer.value < jnp.inf, answer.value, jnp.nan))
     trusted = run.started & (status != Status.ASSUMPTION_VIOLATED.value)
     certificate = replace(report.certificate, valid=report.certificate.valid & trusted)
-    report = replace(report, answer=answer, certificate=certificate)
-    return Outcome(report, status, loop.nfev, loop.history, State(run, jnp.uint32(0)))
-
-
-def _resume(
-    objective: Objective,
-    method: Method,
-    setting: Setting,
-    fresh: _Loop,
-    warm_start: State,
-    target: Array,
-) -> _Loop:
-    """Go on with the old cuts if the problem is the same, and else from the old best point.
-
-    Cuts of another function would certify a wrong answer. The checksum notices other data, and
-    one oracle call at the best point notices other code, or a host oracle with other data.
-    """
-    old = warm_start._run
-
-    def compare() -> _Loop:
-        cut = Cut(old.best.point, *objective(old.best.point))
-        noise = 64 * jnp.finfo(cut.value.dtype).eps
-        size = jnp.abs(cut.value) + jnp.abs(cut.gradient) @ jnp.abs(cut.point)
-        same = (
-            jnp.abs(cut.value - old.best.value) <= noise * size + setting.tolerance(cut.value) / 100
-        )
-        change = jnp.linalg.norm(cut.gradient - old.best.gradient)
-        same &= change <= jnp.sqrt(noise) * jnp.linalg.norm(cut.gradient)
-        status = jnp.where(old.best.value <= target, Status.TARGET_REACHED.value, fresh.run.status)
-        state = method._resume(setting, old.method_state)
-        run = replace(
-            old,
-            method_state=state,
-            failures=fresh.run.failures,
-            fraction=fresh.run.fraction,
-            status=status,
-        )
-        run = replace(run, point=next_point(setting, run))
-        return _record(fresh, select(same, run, replace(fresh.run, best=cut)), cut)
-
-    plausible = old.started & (warm_start._checksum == 0) & (fresh.run.status == RUNNING)
-    return lax.cond(plausible, compare, lambda: fresh)
+    return replace(report, answer=answer, certificate=certificate), status

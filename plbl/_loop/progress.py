@@ -35,7 +35,7 @@ class _Bar:
         self._bar = None
 
 
-_BAR = _Bar()
+show = _Bar().update
 
 
 def open_bar(problems: int | None) -> Any:
@@ -50,4 +50,4 @@ def describe(value: Any, gap: Any) -> str:
 
 def report(lanes: int, running: Array, calls: Array, value: Array, gap: Array, done: Array) -> None:
     """Tell the bar about one oracle call of one of `lanes` solves."""
-    jax.debug.callback(partial(_BAR.update, lanes), running, calls, value, gap, done)
+    jax.debug.callback(partial(show, lanes), running, calls, value, gap, done)

@@ -1,13 +1,17 @@
 """The state that a solve leaves for a warm start, and the checks that it suits the next one."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from plbl._jax.pytrees import pytree
-from plbl._loop.turn import Run
+from plbl._core.bundle import Cut
+from plbl._core.status import Status
+from plbl._jax.pytrees import pytree, select
+from plbl._loop.turn import Run, next_point
+from plbl._methods.base import Method, Setting
 
 
 @pytree
@@ -18,20 +22,41 @@ class State:
     _checksum: Array
 
 
-def check_fits(warm_start: State, run: Run) -> None:
+def check_fits(old: Run, run: Run) -> None:
     def describe(run: Run) -> str:
-        largest = max(jax.tree.leaves(run.method_state), key=jnp.size)
+        largest = max(jax.tree.leaves(run.method_state), key=lambda leaf: leaf.size)
         return f"{type(run.method_state).__name__} with buffers of shape {largest.shape}"
 
     def types(run: Run) -> Any:
         return jax.tree.structure(run), [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(run)]
 
-    if types(warm_start._run) != types(run):
+    if types(old) != types(run):
         raise ValueError(
-            f"warm_start has the wrong shape: it is for {describe(warm_start._run)}, but this solve"
+            f"warm_start has the wrong shape: it is for {describe(old)}, but this solve"
             f" has {describe(run)}. Use the method, cuts, constraint and aux of the solve that "
             "made it, or drop warm_start and start from x0=sol.x."
         )
+
+
+def resumed(method: Method, setting: Setting, fresh: Run, old: Run, cut: Cut, target: Array) -> Run:
+    """Go on with the old cuts if the problem is the same, and else from the old best point.
+
+    Cuts of another function would certify a wrong answer. The checksum notices other data, and
+    the `cut` at the best point notices other code, or a host oracle with other data.
+    """
+    noise = 64 * jnp.finfo(cut.value.dtype).eps
+    size = jnp.abs(cut.value) + jnp.abs(cut.gradient) @ jnp.abs(cut.point)
+    same = jnp.abs(cut.value - old.best.value) <= noise * size + setting.tolerance(cut.value) / 100
+    change = jnp.linalg.norm(cut.gradient - old.best.gradient)
+    same &= change <= jnp.sqrt(noise) * jnp.linalg.norm(cut.gradient)
+    run = replace(
+        old,
+        method_state=method._resume(setting, old.method_state),
+        failures=fresh.failures,
+        fraction=fresh.fraction,
+        status=jnp.where(old.best.value <= target, Status.TARGET_REACHED.value, fresh.status),
+    )
+    return select(same, replace(run, point=next_point(setting, run)), replace(fresh, best=cut))
 
 
 def checksum_of(tree: Any) -> Array:

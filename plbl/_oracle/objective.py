@@ -96,6 +96,10 @@ class Objective:
         return self.program.layout.ravel(tree)
 
     @property
+    def layout(self) -> Layout:
+        return self.program.layout
+
+    @property
     def differentiable(self) -> bool:
         """False if the program calls the host, which JAX cannot differentiate."""
         return not self.program.calls_host

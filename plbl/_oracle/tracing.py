@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ from plbl._jax import jaxprs
 from plbl._jax.jaxprs import ClosedJaxpr
 from plbl._jax.tracers import belongs_to, is_traced, trace_of
 from plbl._jax.varying import vary, varying_axes
-from plbl._oracle import calls
+from plbl._oracle import calls, recent
 from plbl._oracle.arrays import copied
 from plbl._oracle.explain import explained
 from plbl._oracle.gradient import differentiate
@@ -140,24 +141,33 @@ def _trace(call: _Call, x: Array) -> _Trace:
 def _build(call: _Call, x: Array, inputs: tuple[int, ...], fold: bool) -> _Trace:
     closed, aux_treedef, jax_trace = _stage(call, x, inputs, fold)
     source, data = without_data(closed)
-    rewritten, constants = jaxprs.hoist_constants(rewrite(source, outermost=True))
-    constants = [*copied(data), *constants]
-    if call.value_and_grad:
-        reversible = "while" not in jaxprs.primitive_names(rewritten)
-        program = Program(call.layout, aux_treedef, rewritten, None, reversible, call.compare_rules)
+    build = partial(_program, call, source, aux_treedef)
+    if call.compare_rules:
+        program, constants = build()
     else:
-        oracle, reversible = differentiate(rewritten)
-        oracle, rule_constants = jaxprs.hoist_constants(oracle)
-        # Rules are traced after the function is, and JAX does not notice its stale tracers.
-        if any(belongs_to(constant, jax_trace) for constant in rule_constants):
-            raise jax.errors.UnexpectedTracerError("A custom rule closes over a traced value.")
-        constants += copied(rule_constants)
-        program = Program(
-            call.layout, aux_treedef, oracle, rewritten, reversible, call.compare_rules, source
+        program, constants = recent.recall(
+            source, (call.layout, aux_treedef, call.value_and_grad), build
         )
+    # Rules are traced after the function is, and JAX does not notice its stale tracers.
+    if any(belongs_to(constant, jax_trace) for constant in constants):
+        raise jax.errors.UnexpectedTracerError("A custom rule closes over a traced value.")
+    constants = [*copied(data), *constants]
     with jax.ensure_compile_time_eval():
         arrays = tuple(_detached(c) if fold else _as_jax(c) for c in constants)
     return _Trace(program, inputs, arrays)
+
+
+def _program(call: _Call, source: ClosedJaxpr, aux_treedef: Any) -> tuple[Program, list[Any]]:
+    """The program with valid cuts, and the constants that rewriting it brought to light."""
+    rewritten, constants = jaxprs.hoist_constants(rewrite(source, outermost=True))
+    about = call.layout, aux_treedef
+    if call.value_and_grad:
+        reversible = "while" not in jaxprs.primitive_names(rewritten)
+        return Program(*about, rewritten, None, reversible, call.compare_rules), constants
+    oracle, reversible = differentiate(rewritten)
+    oracle, rule_constants = jaxprs.hoist_constants(oracle)
+    program = Program(*about, oracle, rewritten, reversible, call.compare_rules, source)
+    return program, [*constants, *copied(rule_constants)]
 
 
 def _detached(constant: Any) -> Array:

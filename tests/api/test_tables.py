@@ -27,7 +27,7 @@ Point = collections.namedtuple("Point", ["y", "x"])
 def rows_of(constraint, x0):
     """The set's inequalities over the flat vector, whose order is that of JAX's leaves."""
     objective, point, traced = inputs.trace(lambda x: 0.0, x0, (), constraint)
-    domain = inputs.domain_of(traced, objective, point)
+    domain = inputs.domain_of(traced, objective.layout, point)
     return np.c_[domain.normals, domain.offsets]
 
 
@@ -155,6 +155,6 @@ def test_blocks_can_be_mapped():
         objective, point, traced = inputs.trace(
             lambda x: 0.0, {"a": 0.0, "b": 0.0}, (), sets.Polyhedron({"b": block, "a": 1.0}, 0.0)
         )
-        return inputs.domain_of(traced, objective, point).normals[0]
+        return inputs.domain_of(traced, objective.layout, point).normals[0]
 
     np.testing.assert_array_equal(jax.vmap(row)(SIDES), [[1, 5], [1, 6]])

@@ -17,7 +17,7 @@ from tests.implicit.helpers import quick
 
 def survey(fun, x, args=(), constraint=None):
     objective, x = trace_objective(fun, x, args)
-    problem = pieces.Problem(objective, domain_of(constraint, objective, x))
+    problem = pieces.Problem(objective, domain_of(constraint, objective.layout, x))
     nudge, centre = feasible.enter(problem.domain, x)[1], Cut(x, *objective(x))
     return problem, nudge, scales.measure(objective, nudge, centre, jnp.ones((), x.dtype)), centre
 

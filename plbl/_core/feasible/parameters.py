@@ -13,7 +13,7 @@ from jax import Array
 from plbl._core.feasible import labels
 from plbl._core.feasible.domain import Domain
 from plbl._core.feasible.shapes import Shape
-from plbl._oracle import Objective
+from plbl._oracle.layout import Layout
 from plbl._oracle.tables import as_arrays
 
 # Up to this dimension bounds are rows of the QP, which is exact and fast. Above it, each row would
@@ -38,7 +38,7 @@ class Constraint:
         }
         return as_arrays(replace(self, **matched), kind)  # type: ignore[type-var]
 
-    def _domain(self, objective: Objective, point: Array) -> Domain:
+    def _domain(self, layout: Layout, point: Array) -> Domain:
         raise NotImplementedError
 
 
@@ -71,7 +71,7 @@ def box_rows(lower: Array | None, upper: Array | None) -> list[Rows]:
 
 
 def linear_rows(
-    matrix: Any, sides: Any, names: tuple[str, str], objective: Objective, point: Array
+    matrix: Any, sides: Any, names: tuple[str, str], layout: Layout, point: Array
 ) -> Rows:
     """Rows over the flat vector, from a matrix over that vector or from blocks shaped like `x0`."""
     if (matrix is None) != (sides is None):
@@ -79,7 +79,7 @@ def linear_rows(
     matrix = jax.tree.map(_dense, [] if matrix is None else matrix, is_leaf=_is_sparse)
     normals = _flat_matrix(matrix, point)
     if normals is None:
-        normals = _joined_blocks(matrix, names[0], objective.unravel(point), point)
+        normals = _joined_blocks(matrix, names[0], layout.unravel(point), point)
     offsets = jnp.asarray([] if sides is None else sides, point.dtype)
     if offsets.shape not in ((), normals.shape[:1]):
         raise ValueError(
@@ -164,9 +164,9 @@ def scalar(value: Any, name: str, point: Array) -> Array:
     return jnp.asarray(value, point.dtype)
 
 
-def coordinates(value: Any, default: float, name: str, objective: Objective, point: Array) -> Array:
+def coordinates(value: Any, default: float, name: str, layout: Layout, point: Array) -> Array:
     """One number per variable, from a scalar, or a pytree whose leaves broadcast to `x0`'s."""
-    template = objective.unravel(point)
+    template = layout.unravel(point)
 
     def spread(part: Any, like: Any) -> Any:
         """`part` stands for the subtree `like`."""

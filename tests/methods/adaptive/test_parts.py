@@ -28,7 +28,7 @@ def resting(value, point=(1.0, 1.0), cuts=None, dtype=np.float64, **options):
         jnp.sum, start, (), None, value_and_grad=False, has_aux=False
     )
     domain, within = (
-        inputs.domain_of(None, objective, start),
+        inputs.domain_of(None, objective.layout, start),
         inputs.options(start, **options).within,
     )
     setting, run = open_run(AdaptiveLevel(cuts=cuts), domain, start, None, within)

@@ -1,0 +1,76 @@
+"""Compiling for a plain call: in the background, and without optimising what is too small to pay.
+
+Only a program that is run on concrete arrays may be given options, so none of this reaches a
+program of the user's.
+"""
+
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+
+from plbl._jax.kernel import is_checked_release
+from plbl._jax.lanes import run
+from plbl._jax.packing import Packing
+
+# These passes only improve a program, and on a solver's nested loops they take a third of the time.
+_OPTIONAL_PASSES = (
+    "cpu-parallel-task-assigner",
+    "simplify-while-loops",
+    "small-while-loop-hoisting",
+    "while-loop-constant-sinking",
+    "while-loop-invariant-code-motion",
+    "while-loop-trip-count-annotator",
+)
+
+
+def compiler_options(*, quick: bool) -> dict[str, Any]:
+    """XLA's older code generator is the faster to compile, and its code is as fast."""
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0} if quick else {}
+    if is_checked_release():
+        options["xla_cpu_use_fusion_emitters"] = False
+        if quick:
+            options["xla_disable_hlo_passes"] = ",".join(_OPTIONAL_PASSES)
+    return options
+
+
+@dataclass(frozen=True)
+class Compiled:
+    """A program that may still be compiling. A call waits for it."""
+
+    shapes: Any  # of its results
+    _future: Future[Callable[..., Any]]
+
+    def __call__(self, *operands: Any) -> Any:
+        return self._future.result()(*operands)
+
+
+def in_background(
+    function: Callable[..., Any],
+    *shapes: Any,
+    quick: bool,
+    lanes: bool = True,
+    donated: Sequence[int] = (),
+) -> Compiled:
+    """XLA compiles on one core and ignores Ctrl-C, so each program gets a thread."""
+    function = as_lane(function) if lanes else function
+    lowered = jax.jit(function, donate_argnums=donated).lower(*shapes)
+    future: Future[Callable[..., Any]] = Future()
+
+    def work() -> None:
+        try:
+            future.set_result(lowered.compile(compiler_options(quick=quick)))
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=work, name="plbl-compile").start()
+    return Compiled(Packing.of(lowered.out_info).shapes, future)
+
+
+def as_lane(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` as one kernel, if it fits in one."""
+    return partial(run, lambda _, *operands: function(*operands))
