@@ -94,6 +94,7 @@ class BundleLevel:
     def run(self, init_params: Any, *args: Any, **kwargs: Any) -> OptStep:
         """Solve from `init_params`, which may be an earlier result."""
         solution = perform(self._task(init_params, args, kwargs))
+        assert solution.state is not None
         run = solution.state._run
         gap = masking.spoil(True, masking.source(solution.fun), run.method_state.gap)
         state = BundleLevelState(

@@ -69,9 +69,20 @@ class Stack:
         """Entry `index` of each vector."""
         return take(self.array, index, 1 - self.axis)[: self.slots]
 
+    def without(self, slot: Array) -> "Stack":
+        return self._zeroed(slot, self.axis)
+
     def without_entries(self, index: Array) -> "Stack":
-        zeros = jnp.zeros(self.array.shape[self.axis], self.array.dtype)
-        return replace(self, array=assign(self.array, index, zeros, 1 - self.axis))
+        return self._zeroed(index, 1 - self.axis)
+
+    def _zeroed(self, index: Array, axis: int) -> "Stack":
+        """A mask joins the pass that has just updated a small stack."""
+        if self._whole:
+            kept = jnp.arange(self.array.shape[axis], dtype=jnp.int32) != index
+            factors = jnp.expand_dims(kept.astype(self.array.dtype), 1 - axis)
+            return replace(self, array=self.array * factors)
+        zeros = jnp.zeros(self.array.shape[1 - axis], self.array.dtype)
+        return replace(self, array=assign(self.array, index, zeros, axis))
 
     def dot(self, vector: Array, live: Array) -> Array:
         """Each vector times `vector`. What it gives for a slot that is not `live` is arbitrary."""

@@ -10,6 +10,10 @@ from jax import lax
 
 T = TypeVar("T")
 
+# An array of no more numbers than this is updated through a mask. That runs on vectors, where XLA
+# would fuse a slice's update with what precedes it into scalar code, and in lockstep scatter it.
+MASKED = 32
+
 
 def static(default: Any = dataclasses.MISSING, *, kw_only: bool = False) -> Any:
     """A field that is part of the pytree's structure, not one of its leaves."""
@@ -31,6 +35,10 @@ def select(condition: jax.Array, if_true: T, if_false: T) -> T:
 def assign(array: jax.Array, index: jax.Array | int, entry: Any, axis: int = 0) -> jax.Array:
     """`array.at[index].set(entry)` for an index in range, without the cost of a scatter."""
     entry = jnp.asarray(entry, array.dtype)
+    if array.size <= MASKED:
+        here = lax.broadcasted_iota(jnp.int32, array.shape, axis) == jnp.asarray(index, jnp.int32)
+        others = [other for other in range(array.ndim) if other != axis]
+        return lax.select(here, lax.broadcast_in_dim(entry, array.shape, others), array)
     return lax.dynamic_update_index_in_dim(array, entry, index, axis, allow_negative_indices=False)
 
 

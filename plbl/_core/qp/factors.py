@@ -118,8 +118,7 @@ def drop(factors: Factors, index: Array) -> Factors:
     scaled = mirror * (-1 / (length * (1 + length)))
 
     def reflect(stack: Stack) -> Stack:
-        stack = stack.update(scaled, stack.combine(mirror), factors.used)
-        return stack.put(row, jnp.zeros(stack.length, column.dtype))
+        return stack.update(scaled, stack.combine(mirror), factors.used).without(row)
 
     return Factors(
         directions=reflect(factors.directions),

@@ -34,7 +34,7 @@ def adapt(
     spread = jnp.sum((move / state.metric.units) ** 2) / 2
     shifted = jnp.maximum(error, state.curvature.shift(state.step_size) * spread)
     growth = jnp.clip(c.GROWTH / (2 * jnp.maximum(1 - ratio, 0)), c.LEAST_GROWTH, c.MOST_CHANGE)
-    shrinkage = (c.TOLERATED_ERROR * predicted / shifted) ** c.SHRINK_POWER
+    shrinkage = jnp.sqrt(jnp.sqrt(c.TOLERATED_ERROR * predicted / shifted))
     useless = slope - shifted < -predicted / 2
     shrunk = jnp.where(
         useless,
@@ -88,7 +88,7 @@ def learn_metric(state: AdaptiveState, observed: Observation, allowed: Array) ->
         learned, update = metric.update(
             carry[0], scaled, change, cut.gradient, step.step_size, state.updates, most
         )
-        master = carry[1].transform(live, scaled, update.row, update.scale**-0.5)
+        master = carry[1].transform(live, scaled, update.row, 1 / jnp.sqrt(update.scale))
         warm = replace(master.warm, stale=master.warm.stale | update.restarted)
         scale = update.scale
         if boldness > 1:
@@ -108,7 +108,7 @@ def learn_metric(state: AdaptiveState, observed: Observation, allowed: Array) ->
         master=master,
         updates=state.updates + learning.astype(jnp.int32),
         step_size=scale * state.step_size,
-        search=replace(search, step_size=scale * search.step_size, reach=scale**0.5 * search.reach),
+        search=replace(search, step_size=scale * search.step_size, reach=jnp.sqrt(scale) * search.reach),
     )
 
 

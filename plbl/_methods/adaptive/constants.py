@@ -12,7 +12,7 @@ MOST_CHANGE = 10.0
 # that would reach the vertex.
 SLACK = 30.0
 # After a null step it shrinks gently, once the new cut's error passes this share of the prediction.
-TOLERATED_ERROR, SHRINK_POWER = 0.4, 0.25
+TOLERATED_ERROR = 0.4
 # A new cut that is shifted too far down to cut its own step off can only be answered by this.
 FORCED_SHRINKAGE = 0.15
 # A step that promises less than this share of the tolerance is not worth an oracle call. A probe

@@ -158,7 +158,7 @@ def update(
     sound = (seen @ seen > c.NOISE_ROUNDINGS * jnp.finfo(scale.dtype).eps * given) & (
         scale < jnp.inf
     )
-    metric = replace(metric, factor=factor, gain=scale**-0.5, squares=squares / scale)
+    metric = replace(metric, factor=factor, gain=1 / jnp.sqrt(scale), squares=squares / scale)
     diagonal, restarted = jnp.ones_like(move), ~sound
     if metric.secants is not None:
         secants = metric.secants.plus(

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from plbl._core.bundle import ROUNDINGS, Cut
+from plbl._jax.pytrees import when
 from plbl._methods.adaptive import constants as c
 from plbl._methods.adaptive.state import AdaptiveState, Sizes
 
@@ -26,7 +27,7 @@ def observe(state: AdaptiveState, cut: Cut, lower: Array, tolerance: Array) -> S
     predicted = state.proposal.predicted
     usual = jnp.minimum(predicted, jnp.abs(centre.value) + old.start_value)
     power = 1 - jnp.clip(rise / (cut.gradient @ move), 0, 1)
-    discount = jnp.where(rise > usual, (usual / rise) ** power, 1)
+    discount = when(rise > usual, lambda _: (usual / rise) ** power, jnp.ones_like(rise))
     explained = (old.steepest + jnp.abs(centre.gradient) + slopes) @ jnp.abs(move)
     # Where the gradient has not changed, a small miss is rounding inside the objective.
     miss = jnp.abs(rise - cut.gradient @ move)

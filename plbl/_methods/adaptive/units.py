@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from plbl._core.bundle import Cut
+from plbl._jax.pytrees import when
 from plbl._methods.adaptive import constants as c
 from plbl._methods.adaptive.diagonal import deviations
 from plbl._methods.adaptive.state import AdaptiveState
@@ -42,6 +43,13 @@ def first_step_size(start: Array, cut: Cut, units: Array) -> Array:
 
 def unlike(state: AdaptiveState, before: Array) -> Array:
     """Whether the slopes differ too much in the present units to do so by chance."""
+    # Once the metric is learning, only a slope that is new to it is a reason to start it again.
+    new = (state.sizes.steepest > c.DISPARITY**0.5 * before).any()
+    due = (state.calls > 0) & ((state.calls <= c.EUCLIDEAN_CALLS) | new)
+    return when(due, lambda _: _stand_out(state), jnp.array(False))
+
+
+def _stand_out(state: AdaptiveState) -> Array:
     units, steepest = state.metric.units, state.sizes.steepest
     squares, seen = deviations(steepest * units) ** 2, (steepest > 0).sum(dtype=units.dtype)
     # Few calls, or few variables, are weak evidence.
@@ -51,11 +59,7 @@ def unlike(state: AdaptiveState, before: Array) -> Array:
     confirmed = jnp.sum(deviations(state.sizes.slopes * units) ** 2)
     spread = jnp.clip(confirmed, squares.sum() / 4, squares.sum()) > band**2 * seen
     outlier = squares.max() > (c.OUTLIER * band) ** 2
-    # Once the metric is learning, only a slope that is new to it is a reason to start it again.
-    new = (steepest > c.DISPARITY**0.5 * before).any()
-    return (state.calls > 0) & jnp.where(
-        state.calls <= c.EUCLIDEAN_CALLS, spread | outlier, new & outlier
-    )
+    return outlier | (spread & (state.calls <= c.EUCLIDEAN_CALLS))
 
 
 def rescale(state: AdaptiveState, before: Array) -> AdaptiveState:
