@@ -11,12 +11,14 @@ from jax import Array
 VARIABLES = 10
 SVM_PENALTY = 0.01
 
+Data = tuple[np.ndarray, ...]
+
 
 @dataclass(frozen=True)
 class Family:
     fun: Callable[..., Array]
     model: Callable[..., cp.Expression]  # of a CVXPY variable and one problem's data
-    draw: Callable[[np.random.Generator, int], tuple[np.ndarray, ...]]  # the data of a batch
+    draw: Callable[..., Data]  # a batch, from a generator, a count and a number of variables
 
 
 def minimax(x: Array, roots: Array, slopes: Array, heights: Array) -> Array:
@@ -31,21 +33,21 @@ def svm(w: Array, features: Array, labels: Array) -> Array:
     return jnp.maximum(0, 1 - labels * (features @ w)).mean() + SVM_PENALTY * (w @ w) / 2
 
 
-def _draw_quadratics(rng: np.random.Generator, count: int) -> tuple[np.ndarray, ...]:
-    roots = rng.normal(size=(count, 5, VARIABLES, VARIABLES)) / np.sqrt(VARIABLES)
-    return roots, rng.normal(size=(count, 5, VARIABLES)), rng.normal(size=(count, 5))
+def _draw_quadratics(rng: np.random.Generator, count: int, size: int = VARIABLES) -> Data:
+    roots = rng.normal(size=(count, 5, size, size)) / np.sqrt(size)
+    return roots, rng.normal(size=(count, 5, size)), rng.normal(size=(count, 5))
 
 
 def _draw_regression(
-    rng: np.random.Generator, count: int, rows: int = 200
-) -> tuple[np.ndarray, ...]:
-    features = rng.normal(size=(count, rows, VARIABLES))
-    truth = rng.normal(size=(count, VARIABLES, 1))
-    return features, (features @ truth)[..., 0] + rng.standard_t(3, size=(count, rows))
+    rng: np.random.Generator, count: int, size: int = VARIABLES, rows_each: int = 20
+) -> Data:
+    features = rng.normal(size=(count, rows_each * size, size))
+    truth = rng.normal(size=(count, size, 1))
+    return features, (features @ truth)[..., 0] + rng.standard_t(3, size=features.shape[:2])
 
 
-def _draw_classification(rng: np.random.Generator, count: int) -> tuple[np.ndarray, ...]:
-    features, scores = _draw_regression(rng, count, rows=500)
+def _draw_classification(rng: np.random.Generator, count: int, size: int = VARIABLES) -> Data:
+    features, scores = _draw_regression(rng, count, size, rows_each=50)
     return features, np.sign(scores)
 
 

@@ -1,4 +1,4 @@
-"""`minimize_batch`: its memory on 100,000 problems, and two CPU devices against one.
+"""`minimize_batch`: its memory on 100,000 problems, and its speed on two cores.
 
 Run `python -m benchmarks.scaling` on an otherwise idle machine with at least two cores. Each
 measurement has a process of its own, since JAX fixes its devices at start-up.
@@ -12,7 +12,8 @@ import jax
 import numpy as np
 
 import plbl
-from benchmarks.families import MINIMAX, VARIABLES
+from benchmarks.families import FAMILIES, MINIMAX, VARIABLES
+from benchmarks.throughput import batched
 from benchmarks.timing import best_of
 
 
@@ -32,16 +33,26 @@ def measure(devices: int, count: int, repeats: int) -> None:
     print(seconds, peak - sum(array.nbytes for array in data))
 
 
+def against_vmap(count: int = 4096) -> None:
+    jax.config.update("jax_enable_x64", True)
+    for name, family in FAMILIES.items():
+        data = family.draw(np.random.default_rng(0), count)
+        alone = best_of(batched(family), *jax.device_put(data))[2]
+        spread = best_of(plbl.minimize_batch, family.fun, np.zeros(VARIABLES), data)[2]
+        print(f"{count:,} of {name}: minimize_batch is {alone / spread:.2f} times as fast as vmap")
+
+
 def in_a_process(*settings: int) -> list[float]:
     command = [sys.executable, "-m", "benchmarks.scaling", *map(str, settings)]
     return list(map(float, subprocess.check_output(command).split()))
 
 
 def main() -> None:
-    seconds, memory = in_a_process(2, 100_000, 1)
+    seconds, memory = in_a_process(1, 100_000, 1)
     print(f"100,000 problems: {seconds:.0f} s, {memory / 1e9:.2f} GB beyond their data")
     (one, _), (two, _) = (in_a_process(devices, 8192, 3) for devices in (1, 2))
-    print(f"8,192 problems: two devices are {one / two:.2f} times as fast as one")
+    print(f"8,192 problems: two devices are {one / two:.2f} times as fast as the threads of one")
+    against_vmap()
 
 
 if __name__ == "__main__":

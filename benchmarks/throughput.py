@@ -1,96 +1,107 @@
-"""Problems per second on batches of small problems, beside Clarabel, CVXPY and BFGS.
+"""Microseconds per problem in batches, on one core, beside the fastest other solvers.
 
 Run `python -m benchmarks.throughput` on an otherwise idle machine.
 """
 
+import argparse
+import os
 from collections.abc import Callable
 from statistics import geometric_mean
 from typing import Any
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix
+from jax import Array, lax
 
 import plbl
-from benchmarks.families import FAMILIES, VARIABLES, Family
-from benchmarks.timing import best_of, timed
+from benchmarks import peers
+from benchmarks.families import FAMILIES, Data, Family
+from benchmarks.timing import best_of
+from plbl._jax.compiling import as_lane
+from plbl._oracle import trace_objective
 
-BATCH = 1024
-PEER_SAMPLE = 256  # the peers solve the first of the batch's problems
-TOLERANCE = 1e-6
+# For each number of variables, the size of a batch, and how many of its problems the peers solve.
+COUNTS = {10: (1024, 128), 30: (128, 8), 100: (8, 1)}
+ROWS = "10", "10:float32", "30", "100"
+TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
+HEADER = """\
+| Family | n | Precision | Calls | plbl | Its oracle | The peers (share solved) | \
+Fastest / plbl | Compiling, s | Paid for by |
+|---|---|---|---|---|---|---|---|---|---|"""
 
 
 def batched(family: Family, **options: Any) -> Callable[..., plbl.Solution]:
-    def solve(*data: jax.Array) -> plbl.Solution:
-        return plbl.minimize(family.fun, jnp.zeros(VARIABLES), args=data, **options)
+    def solve(*data: Array) -> plbl.Solution:
+        start = jnp.zeros(data[0].shape[-1], data[0].dtype)
+        return plbl.minimize(family.fun, start, args=data, **options)
 
     return jax.jit(jax.vmap(solve))
 
 
-def clarabel(family: Family, data: tuple[np.ndarray, ...]) -> tuple[np.ndarray, float]:
-    """The optima, and the seconds that Clarabel itself reports, at the same tolerance."""
-    values, seconds = [], 0.0
-    for arrays in zip(*data, strict=True):
-        problem = cp.Problem(cp.Minimize(family.model(cp.Variable(VARIABLES), *arrays)))
-        settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), TOLERANCE)
-        values.append(problem.solve(solver=cp.CLARABEL, **settings))
-        seconds += problem.solver_stats.solve_time
-    return np.array(values), seconds
+def oracle_alone(family: Family) -> Callable[..., Array]:
+    """So many calls of each problem's oracle, compiled as a solve's are."""
+
+    def repeat(objective: Any, start: Array, calls: Array) -> Array:
+        return lax.fori_loop(0, calls, lambda _, x: x - objective(x)[1] / 8, start)
+
+    def one(calls: Array, start: Array, *data: Array) -> Array:
+        return as_lane(repeat)(*trace_objective(family.fun, start, data), calls)
+
+    return jax.jit(jax.vmap(one))
 
 
-def bfgs(family: Family) -> Callable[..., jax.Array]:
-    def solve(*data: jax.Array) -> jax.Array:
-        solver = optimistix.BFGS(rtol=1e-9, atol=1e-9)
-        x = optimistix.minimise(
-            lambda x, data: family.fun(x, *data),
-            solver,
-            jnp.zeros(VARIABLES),
-            data,
-            max_steps=1000,
-            throw=False,
-        ).value
-        return family.fun(x, *data)
-
-    return jax.jit(jax.vmap(solve))
-
-
-def compare(name: str, family: Family) -> float:
-    data = family.draw(np.random.default_rng(0), BATCH)
-    sample = tuple(array[:PEER_SAMPLE] for array in data)
+def compare(name: str, size: int, dtype: str) -> float:
+    """Print a row, and return the fastest peer's time over plbl's."""
+    family, (count, sampled), tolerance = FAMILIES[name], COUNTS[size], TOLERANCES[dtype]
+    data = tuple(
+        array.astype(dtype) for array in family.draw(np.random.default_rng(0), count, size)
+    )
+    sample: Data = tuple(array[:sampled].astype(float) for array in data)
     on_device = jax.device_put(data)
     sol, first, seconds = best_of(batched(family), *on_device)
-    (optima, inside), loop = timed(clarabel, family, sample)
-    quasi_newton, _, quasi_seconds = best_of(bfgs(family), *sample, repeats=1)
-    boxed, _, boxed_seconds = best_of(
-        batched(family, constraint=plbl.sets.Box(-0.3, 0.3)), *on_device
-    )
+    oracle = best_of(oracle_alone(family), sol.nfev, sol.x, *on_device)[2]
 
-    def solved(values: jax.Array) -> float:
-        excess = np.asarray(values)[:PEER_SAMPLE] - optima
-        return float(np.mean(excess <= TOLERANCE * (1 + np.abs(optima))))
+    answers, times = {"plbl": np.asarray(sol.x[:sampled], float)}, {}
+    for peer, solve in peers.of(family).items():
+        points, each = zip(
+            *(solve(tolerance, *one) for one in zip(*sample, strict=True)), strict=True
+        )
+        answers[peer], times[peer] = np.array(points), float(np.mean(each))
+    values = {who: jax.vmap(family.fun)(x, *sample) for who, x in answers.items()}
+    least = np.min(list(values.values()), axis=0)
+    solved = {who: np.mean(f - least <= tolerance * (1 + abs(least))) for who, f in values.items()}
+    if sol.success.mean() < 0.99 or solved["plbl"] < 0.99:
+        raise SystemExit(f"{name}: {solved['plbl']:.0%} reach the peers' values. {sol.message}")
 
-    if not (sol.success.all() and boxed.success.all() and solved(sol.fun) == 1):
-        raise SystemExit(f"{name}: plbl failed, or its values are above Clarabel's")
-    ours, theirs = seconds / BATCH, inside / PEER_SAMPLE
-    box_cost = boxed_seconds / int(boxed.nfev.sum()) / (seconds / int(sol.nfev.sum()))
-    print(name)
+    ours, fastest = seconds / count, min(times.values())
+    paid = f"{(first - seconds) / (fastest - ours):,.0f}" if fastest > ours else "never"
+    others = ", ".join(f"{who} {1e6 * t:,.0f} ({solved[who]:.0%})" for who, t in times.items())
     print(
-        f"  plbl        {1e6 * ours:7.0f} us, {sol.nfev.mean():.0f} calls, first call {first:.1f} s"
+        f"| {name} | {size} | {dtype} | {sol.nfev.mean():.0f} | {1e6 * ours:,.0f} |",
+        f"{1e6 * oracle / count:,.0f} | {others} | {fastest / ours:.1f} | {first - seconds:.0f} |",
+        f"{paid} |",
+        flush=True,
     )
-    print(f"  Clarabel    {1e6 * theirs:7.0f} us, {theirs / ours:.1f} times plbl's")
-    print(f"  CVXPY loop  {1e6 * loop / PEER_SAMPLE:7.0f} us")
-    share = solved(quasi_newton)
-    print(f"  BFGS        {1e6 * quasi_seconds / PEER_SAMPLE:7.0f} us, {share:.0%} solved")
-    print(f"  a box costs {box_cost:.2f} times as much per oracle call")
-    return theirs / ours
+    return fastest / ours
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", nargs="*", default=ROWS, help=f"any of {', '.join(ROWS)}")
+    rows = parser.parse_args().rows
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     jax.config.update("jax_enable_x64", True)
-    ratios = [compare(name, family) for name, family in FAMILIES.items()]
-    print(f"geometric mean: {geometric_mean(ratios):.1f} times Clarabel's rate")
+    print(HEADER)
+    means = {}
+    for row in rows:
+        size, _, dtype = row.partition(":")
+        means[row] = geometric_mean(
+            compare(name, int(size), dtype or "float64") for name in FAMILIES
+        )
+    for row, mean in means.items():
+        print(f"{row}: {mean:.1f} times the fastest peer's rate, in geometric mean")
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ from plbl._api.minimize import perform
 from plbl._api.solution import Solution
 from plbl._jax.tracers import is_plain, is_traced
 from plbl._loop.progress import describe, open_bar
-from plbl._oracle import Objective, waits_for_host
+from plbl._oracle import is_pure, waits_for_host
 from plbl._oracle.arrays import copied
 
 # By default a device works on as many problems at once as fit in this many bytes, up to a number
@@ -98,13 +98,9 @@ def minimize_batch(
 
 def _workers(lanes: Lanes, devices: Mesh) -> int:
     """How many chunks run at once. Code on the host may not be safe to run on several threads."""
-    task = lanes.task
-    parts = jax.tree.leaves((task.objective, task.constraint), lambda a: isinstance(a, Objective))
-    programs = [part for part in parts if isinstance(part, Objective)]
-    pure = all(part.differentiable and not part.has_effects for part in programs)
-    if not (pure and is_plain() and devices.size == 1 and devices.devices[0].platform == "cpu"):
-        return 1
-    return min(cores.available(), lanes.count)
+    alone = devices.size == 1 and devices.devices[0].platform == "cpu"
+    threaded = alone and is_plain() and is_pure(lanes.task)
+    return min(cores.available(), lanes.count) if threaded else 1
 
 
 def _outside_any_mesh() -> AbstractContextManager[Any]:

@@ -7,7 +7,8 @@ from jax import Array, lax
 
 from plbl._core.bundle import Cut
 from plbl._core.status import RUNNING
-from plbl._loop.driver import Outcome
+from plbl._jax.lanes import Schedule
+from plbl._loop.driver import Outcome, while_loop
 from plbl._loop.turn import Run, advance, begin, next_point
 from plbl._methods.adaptive import AdaptiveLevel
 from plbl._methods.base import Method, Setting
@@ -45,7 +46,14 @@ def reopen(method: Method, setting: Setting, run: Run) -> Run:
     return replace(run, point=next_point(setting, run))
 
 
-def polish(objective: Objective, method: Method, setting: Setting, run: Run, budget: Array) -> Run:
+def polish(
+    schedule: Schedule,
+    objective: Objective,
+    method: Method,
+    setting: Setting,
+    run: Run,
+    budget: Array,
+) -> Run:
     """Go on to the tolerance of `setting`. Any ending will do, since the probes judge the point."""
     no_target = jnp.full_like(run.best.value, -jnp.inf)
 
@@ -59,4 +67,6 @@ def polish(objective: Objective, method: Method, setting: Setting, run: Run, bud
         run, left = carry
         return (run.status == RUNNING) & (left > 0) & ~(run.method_state.gap <= setting.atol)
 
-    return lax.while_loop(unfinished, iterate, (reopen(method, setting, run), budget))[0]
+    loop = while_loop(schedule, objective, setting.domain)
+    polished: Run = loop(unfinished, iterate, (reopen(method, setting, run), budget))[0]
+    return polished

@@ -69,7 +69,7 @@ def locate(
 
 def _locate(
     curved: bool,
-    _: lanes.Schedule,
+    schedule: lanes.Schedule,
     problem: Problem,
     method: Method,
     options: Options,
@@ -82,7 +82,7 @@ def _locate(
     def again(carry: tuple[Attempts, Run]) -> tuple[Attempts, Run]:
         tried, old = carry
         tight, calls = wanted(site, tried)
-        run = polish.polish(problem.objective, method, tight, old, calls)
+        run = polish.polish(schedule, problem.objective, method, tight, old, calls)
         return look(curved, problem, site, tried, run.best, old.method_state.gap), run
 
     run = polish.afresh(method, site.setting, answer) if run is None else run

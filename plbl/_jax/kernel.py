@@ -22,9 +22,10 @@ CHECKED_RELEASES = (0, 10), (0, 13)
 LIBRARY_REDUCTION = 4096
 # A matrix-vector product this large outweighs the launches, and gains from a second thread.
 LARGE_MATRIX = 2**16
-# A kernel works on this many numbers at once, and on any left over in slow and bulky scalar code.
+# A kernel works on this many bytes at once, and on any left over in slow and bulky scalar code.
 # So the solver's matrices have an axis that is a multiple of it, and keep that axis last.
-VECTOR_WIDTH = 8
+VECTOR_BYTES = 32
+VECTOR_WIDTH = VECTOR_BYTES // 4  # in float32
 
 _SAFE = frozenset(
     """abs acos add add_any and asin atan atan2 broadcast_in_dim ceil clamp closed_call concatenate

@@ -13,6 +13,8 @@ T = TypeVar("T")
 # An array of no more numbers than this is updated through a mask. That runs on vectors, where XLA
 # would fuse a slice's update with what precedes it into scalar code, and in lockstep scatter it.
 MASKED = 32
+# The scope by which `sweeps` knows the solver's loops from those of an objective.
+TRIPS = "plbl_trips_"
 
 
 def static(default: Any = dataclasses.MISSING, *, kw_only: bool = False) -> Any:
@@ -63,7 +65,13 @@ def when(condition: jax.Array, update: Callable[[T], T], state: T) -> T:
     """`update(state)` where `condition` holds, and else `state`.
 
     It is a loop of one trip or none, since XLA updates a loop's buffers in place, but copies those
-    that pass through a conditional. In lockstep it is also skipped when no lane needs it.
+    that pass through a conditional.
     """
     start = condition, state
-    return lax.while_loop(lambda c: c[0], lambda c: (jnp.array(False), update(c[1])), start)[1]
+    return loop(lambda c: c[0], lambda c: (jnp.array(False), update(c[1])), start, trips=0)[1]
+
+
+def loop(goes_on: Callable[[T], jax.Array], body: Callable[[T], T], start: T, *, trips: int) -> T:
+    """`lax.while_loop`. In lockstep it gets so many `trips` in a sweep: about its usual number."""
+    with jax.named_scope(f"{TRIPS}{trips}"):
+        return lax.while_loop(goes_on, body, start)

@@ -1,5 +1,6 @@
 """The one loop of every solve: the oracle call, the budget, the history and warm starts."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,14 +12,14 @@ from jax import Array, lax
 from plbl._core.bundle import Cut
 from plbl._core.feasible import Domain, Nudge
 from plbl._core.status import RUNNING, Status
-from plbl._jax import lanes
+from plbl._jax import lanes, sweeps
 from plbl._jax.kernel import fits
 from plbl._jax.pytrees import assign, pytree, select, static
 from plbl._loop import progress
 from plbl._loop.turn import Run, advance, open_run
 from plbl._loop.warm_start import State, check_fits, checksum_of, resumed
 from plbl._methods.base import Method, Report, Setting
-from plbl._oracle import Objective
+from plbl._oracle import Objective, is_pure
 
 # (rtol, atol) by bytes per number. float32 keeps three of its seven digits for the objective's own
 # rounding, which a proof has to cover.
@@ -146,9 +147,19 @@ def _solve(
         return after
 
     show(~unfinished(loop), loop)
-    loop = lax.while_loop(unfinished, iterate, loop)
+    loop = while_loop(schedule, objective, domain, quiet=not options.progress)(
+        unfinished, iterate, loop
+    )
     report, status = conclude(method, setting, loop.run)
     return Outcome(report, status, loop.nfev, loop.history, State(loop.run, jnp.uint32(0)))
+
+
+def while_loop(
+    schedule: lanes.Schedule, objective: Objective, domain: Domain, *, quiet: bool = True
+) -> Callable[..., Any]:
+    """The loop for a run's oracle calls. Sweeps repeat some, so the host must not notice them."""
+    swept = not schedule.in_turn and quiet and is_pure((objective, domain))
+    return sweeps.while_loop if swept else lax.while_loop
 
 
 def _record(loop: _Loop, run: Run, cut: Cut) -> _Loop:

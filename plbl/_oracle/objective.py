@@ -121,6 +121,13 @@ class Objective:
         )
 
 
+def is_pure(tree: Any) -> bool:
+    """Whether no objective in `tree`, such as a set's projection, runs code on the host."""
+    parts = jax.tree.leaves(tree, lambda node: isinstance(node, Objective))
+    objectives = [part for part in parts if isinstance(part, Objective)]
+    return all(part.differentiable and not part.has_effects for part in objectives)
+
+
 def _run(closed: ClosedJaxpr, x: Array, params: Sequence[Array]) -> list[Array]:
     inputs = [
         vary_like(value, aval) for value, aval in zip((x, *params), closed.in_avals, strict=False)

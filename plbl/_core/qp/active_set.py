@@ -10,15 +10,17 @@ Every row of the inverse sums to zero over the cuts, so any member can lead at a
 """
 
 from dataclasses import replace
+from functools import partial
+from math import isqrt
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
 from plbl._core.qp import factors as qr
 from plbl._core.stack import Stack
-from plbl._jax.kernel import VECTOR_WIDTH
-from plbl._jax.pytrees import assign, first, only, pytree, static, take, when
+from plbl._jax.kernel import VECTOR_BYTES
+from plbl._jax.pytrees import assign, first, loop, only, pytree, static, take, when
 
 # A quantity is taken for zero when it is within this many roundings of the terms that made it.
 ROUNDINGS = 4
@@ -128,8 +130,13 @@ def _is_cut(cuts: int, like: Array) -> Array:
     return jnp.arange(like.size, dtype=jnp.int32) < cuts
 
 
+def usual_pivots(dimension: int) -> int:
+    """Most warm solves take no more than this."""
+    return 2 + isqrt(dimension)
+
+
 def cold(constraints: int, dimension: int, dtype: DTypeLike) -> Warm:
-    factors = qr.empty(constraints, dimension, dtype, VECTOR_WIDTH)
+    factors = qr.empty(constraints, dimension, dtype, VECTOR_BYTES // jnp.dtype(dtype).itemsize)
     return Warm(factors, jnp.zeros(constraints, dtype), jnp.array(False))
 
 
@@ -141,9 +148,10 @@ def release(warm: Warm, index: Array, cuts: int = 0) -> Warm:
 
 def _drop(factors: qr.Factors, index: Array, cuts: int) -> qr.Factors:
     """A cut that is alone in the working set has no part in the factors."""
+    others = factors.member & ~only(index, factors.member)
     alone = (index < cuts) & (factors.member[:cuts].sum(dtype=jnp.int32) == 1)
-    factors = when(take(factors.member, index) & ~alone, lambda f: qr.drop(f, index), factors)
-    return replace(factors, member=assign(factors.member, index, False))
+    spans = (index >= 0) & take(factors.member, index) & ~alone
+    return replace(when(spans, lambda f: qr.drop(f, index), factors), member=others)
 
 
 def solve(problem: Problem, warm: Warm, entering: Array | int = -1) -> Result:
@@ -173,76 +181,86 @@ def solve(problem: Problem, warm: Warm, entering: Array | int = -1) -> Result:
         outcome=jnp.int32(_RUNNING),
     )
     cap = PIVOTS_PER_CONSTRAINT * (usable.size + 1)
-    state = lax.while_loop(
+    state = loop(
         lambda state: (state.outcome == _RUNNING) & (state.pivots < cap),
         lambda state: _pivot(problem, state),
         start,
+        trips=usual_pivots(problem.normals.length),
     )
     return _finish(problem, state)
 
 
 def _pivot(problem: Problem, state: _Pivoting) -> _Pivoting:
-    """Add a constraint, move towards the working set's minimiser, and drop what blocks the way."""
-    state = _enter(problem, state)
-    factors, offsets = state.factors, problem.finite_offsets
-    leader = _Leader.of(problem.cuts, factors.member, state.multipliers)
+    """Add a constraint, move towards the working set's minimiser, and drop what blocks the way.
 
-    def follow(rest: _Pivoting) -> _Pivoting:
-        return _follow_ray(problem, factors, leader, rest)
+    The members of a stale working set come first, and nothing moves until they are all back.
+    """
+    restoring = state.waiting.any()
+    index = jnp.where(restoring, first(state.waiting), state.entering)
+    state = _enter(problem, state, index, restoring)
+    factors = state.factors
+    ready = ~(state.waiting.any() | (restoring & (state.entering >= 0)))
 
     # The factors stay out of the loops that do not change them, or XLA would copy them.
-    rest = when(state.singular, follow, replace(state, factors=None))  # type: ignore[arg-type]
+    start = replace(state, factors=None), jnp.int32(-1)  # type: ignore[arg-type]
+    rest, leaving = when(ready, lambda carry: _advance(problem, factors, carry[0]), start)
+    return replace(rest, factors=_drop(factors, leaving, problem.cuts))
+
+
+def _enter(problem: Problem, state: _Pivoting, index: Array, restoring: Array) -> _Pivoting:
+    """Add constraint `index`, unless that is negative. A dependent one stays out."""
+    factors, is_cut = state.factors, index < problem.cuts
+
+    def split(carry: tuple[_Pivoting, Array, Array]) -> tuple[_Pivoting, Array, Array]:
+        rest = carry[0]
+        leader = _Leader.of(problem.cuts, factors.member, rest.multipliers)
+        normal = problem.normals.at(index) - jnp.where(is_cut, leader.normal(problem.normals), 0)
+        parts = qr.split(factors, normal)
+        coefficients = leader.complete(parts.coefficients, is_cut.astype(normal.dtype))
+        leads = is_cut & ~leader.present
+        mass = take(problem.lengths, index) + jnp.abs(coefficients) @ problem.lengths
+        independent = leads | (jnp.linalg.norm(parts.remainder) > problem.eps * mass)
+        multiplier = jnp.where(restoring & ~independent, 0, take(rest.multipliers, index))
+        rest = replace(
+            rest,
+            multipliers=assign(rest.multipliers, index, multiplier),
+            waiting=assign(rest.waiting, index, False),
+            ray=-coefficients,
+            singular=~independent & ~restoring,
+        )
+        return rest, parts.remainder, jnp.stack([independent, independent & ~leads])
+
+    start = replace(state, factors=None), state.point, jnp.zeros(2, bool)  # type: ignore[arg-type]
+    rest, remainder, (joins, spans) = when(index >= 0, split, start)
+    factors = when(spans, lambda f: qr.add(f, index, qr.Split(-rest.ray, remainder)), factors)
+    member = factors.member | (joins & only(index, factors.member))
+    return replace(rest, factors=replace(factors, member=member))
+
+
+def _advance(problem: Problem, factors: qr.Factors, state: _Pivoting) -> tuple[_Pivoting, Array]:
+    """Move the multipliers. Also returns the constraint that blocks them, or -1."""
+    offsets = problem.finite_offsets
+    leader = _Leader.of(problem.cuts, factors.member, state.multipliers)
+    state = when(state.singular, partial(_follow_ray, problem, factors, leader), state)
     coordinates = factors.meeting(offsets - leader.spread(offsets))
     pull = problem.step_size * leader.normal(problem.normals)
     if problem.cuts:
         coordinates += factors.coordinates(jnp.asarray(pull))
     goal = leader.complete(-factors.coefficients(coordinates), problem.step_size)
-    blocked = rest.singular | (jnp.min(goal) < 0)
+    blocked = state.singular | (jnp.min(goal) < 0)
 
-    def check(rest: _Pivoting) -> _Pivoting:
+    def check(state: _Pivoting) -> _Pivoting:
         point = factors.vector(coordinates) - pull
-        return _check(problem, factors, leader, replace(rest, multipliers=goal), point)
+        return _check(problem, factors, leader, replace(state, multipliers=goal), point)
 
-    def retreat(state: _Pivoting) -> _Pivoting:
+    def retreat(carry: tuple[_Pivoting, Array]) -> tuple[_Pivoting, Array]:
+        state = carry[0]
         direction = jnp.where(state.singular, state.ray, goal - state.multipliers)
-        return _retreat(problem, state, direction, jnp.where(state.singular, state.ray, goal) < 0)
+        return _retreat(state, direction, jnp.where(state.singular, state.ray, goal) < 0)
 
-    rest = when(~blocked & (rest.outcome == _RUNNING), check, rest)
-    state = when(blocked, retreat, replace(rest, factors=factors))
-    return replace(state, singular=jnp.array(False), pivots=state.pivots + 1)
-
-
-def _enter(problem: Problem, state: _Pivoting) -> _Pivoting:
-    """Add the waiting constraints, and then the entering one. Dependent ones stay out."""
-
-    def add(carry: tuple[_Pivoting, Array, Array]) -> tuple[_Pivoting, Array, Array]:
-        state, index, restoring = carry
-        leader = _Leader.of(problem.cuts, state.factors.member, state.multipliers)
-        is_cut = index < problem.cuts
-        normal = problem.normals.at(index) - jnp.where(is_cut, leader.normal(problem.normals), 0)
-        parts = qr.split(state.factors, normal)
-        coefficients = leader.complete(parts.coefficients, is_cut.astype(normal.dtype))
-        parts, leads = replace(parts, coefficients=coefficients), is_cut & ~leader.present
-        mass = take(problem.lengths, index) + jnp.abs(coefficients) @ problem.lengths
-        independent = leads | (jnp.linalg.norm(parts.remainder) > problem.eps * mass)
-        factors = when(independent & ~leads, lambda f: qr.add(f, index, parts), state.factors)
-        multiplier = jnp.where(restoring & ~independent, 0, take(state.multipliers, index))
-        state = replace(
-            state,
-            factors=replace(factors, member=assign(factors.member, index, independent)),
-            multipliers=assign(state.multipliers, index, multiplier),
-            waiting=assign(state.waiting, index, False),
-            ray=-coefficients,
-            singular=~independent & ~restoring,
-        )
-        return next_in_line(state, jnp.where(restoring, state.entering, -1))
-
-    def next_in_line(state: _Pivoting, last: Array) -> tuple[_Pivoting, Array, Array]:
-        index = first(state.waiting)
-        restoring = take(state.waiting, index)
-        return state, jnp.where(restoring, index, last), restoring
-
-    return lax.while_loop(lambda carry: carry[1] >= 0, add, next_in_line(state, state.entering))[0]
+    state = when(~blocked & (state.outcome == _RUNNING), check, state)
+    state, leaving = when(blocked, retreat, (state, jnp.int32(-1)))
+    return replace(state, singular=jnp.array(False), pivots=state.pivots + 1), leaving
 
 
 def _follow_ray(
@@ -274,21 +292,21 @@ def _follow_ray(
     )
 
 
-def _retreat(problem: Problem, state: _Pivoting, direction: Array, blocks: Array) -> _Pivoting:
-    """Move the multipliers until one of `blocks` reaches zero, and drop its constraint."""
+def _retreat(state: _Pivoting, direction: Array, blocks: Array) -> tuple[_Pivoting, Array]:
+    """Move the multipliers until one of `blocks` reaches zero, and say which."""
     steps = jnp.where(blocks, state.multipliers / direction, -jnp.inf)
     leaving = first(steps)
     moved = jnp.maximum(state.multipliers - take(steps, leaving) * direction, 0)
     # A constraint that leaves as it enters would be chosen again for ever. The caller's guess at
     # the first pivot is no evidence of that.
     futile = (leaving == state.entering) & (state.pivots > 0)
-    return replace(
+    state = replace(
         state,
-        factors=_drop(state.factors, leaving, problem.cuts),
         multipliers=assign(moved, leaving, 0),
         barred=assign(state.barred & futile, leaving, futile),
         entering=jnp.where(state.singular, state.entering, -1),
     )
+    return state, leaving
 
 
 def _check(

@@ -10,11 +10,11 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
 from plbl._core.stack import Stack
-from plbl._jax.pytrees import assign, first, only, pytree, take
+from plbl._jax.pytrees import assign, first, loop, only, pytree, take
 
 
 @pytree
@@ -88,7 +88,7 @@ def _orthogonalise(factors: Factors, vector: Array) -> tuple[Array, Array]:
         )
 
     start = jnp.zeros(factors.used.size, vector.dtype), vector, jnp.int32(2)
-    return lax.while_loop(lambda carry: carry[2] > 0, sweep, start)[:2]
+    return loop(lambda carry: carry[2] > 0, sweep, start, trips=2)[:2]
 
 
 def add(factors: Factors, index: Array, parts: Split) -> Factors:

@@ -108,7 +108,9 @@ def learn_metric(state: AdaptiveState, observed: Observation, allowed: Array) ->
         master=master,
         updates=state.updates + learning.astype(jnp.int32),
         step_size=scale * state.step_size,
-        search=replace(search, step_size=scale * search.step_size, reach=jnp.sqrt(scale) * search.reach),
+        search=replace(
+            search, step_size=scale * search.step_size, reach=jnp.sqrt(scale) * search.reach
+        ),
     )
 
 

@@ -8,13 +8,13 @@ new faces. That takes no oracle call.
 from dataclasses import replace
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from plbl._certificate.aggregate import Mean, mean_of
 from plbl._core.feasible import Domain, faces
 from plbl._core.feasible.domain import SLACK_ROUNDINGS
 from plbl._core.feasible.shapes import Box, Shape
-from plbl._jax.pytrees import assign, first, take, when
+from plbl._jax.pytrees import assign, first, loop, take, when
 from plbl._methods.adaptive import constants as c
 from plbl._methods.adaptive import step
 from plbl._methods.adaptive.master import Master
@@ -147,4 +147,4 @@ def _store(
     worth = jnp.where(used, prices, jnp.where(edge.filled, -idle.astype(prices.dtype), -jnp.inf))
     edge = replace(edge, stamps=jnp.where(idle > c.IDLE_CALLS + edge.size // 4, -1, stamps))
     carry = edge, state.master, worth, face.normal != 0
-    return lax.while_loop(lambda carry: carry[3].any(), store, carry)[:2]
+    return loop(lambda carry: carry[3].any(), store, carry, trips=1)[:2]

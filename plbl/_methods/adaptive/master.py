@@ -8,12 +8,12 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from plbl._core import qp
 from plbl._core.qp import factors as qr
 from plbl._core.stack import Stack
-from plbl._jax.pytrees import assign, first, pytree
+from plbl._jax.pytrees import assign, first, loop, pytree
 
 
 @pytree
@@ -55,7 +55,8 @@ class Master:
             return waiting, normals.put(slot, normal), lengths
 
         start = outdated & live, self.normals, self.lengths
-        _, normals, lengths = lax.while_loop(lambda carry: carry[0].any(), compute, start)
+        trips = qp.usual_pivots(self.normals.length)
+        _, normals, lengths = loop(lambda carry: carry[0].any(), compute, start, trips=trips)
         warm = replace(self.warm, stale=stale)
         return replace(self, normals=normals, lengths=lengths, outdated=outdated & ~live, warm=warm)
 

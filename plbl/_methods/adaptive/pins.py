@@ -8,11 +8,11 @@ too dear. From then on the run is thrifty, and pins all that it can.
 from dataclasses import replace
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from plbl._core.feasible import Domain
 from plbl._core.feasible.shapes import Box
-from plbl._jax.pytrees import assign, first, only, take
+from plbl._jax.pytrees import assign, first, loop, only, take
 from plbl._methods.adaptive import constants as c
 from plbl._methods.adaptive.master import Master
 from plbl._methods.adaptive.phase import Phase
@@ -70,5 +70,5 @@ def release(domain: Domain, state: AdaptiveState) -> tuple[AdaptiveState, Array]
     # Each costs as much as two of the QP's members do when it is built again.
     many = 2 * loose.sum(dtype=jnp.int32) > state.master.warm.factors.member.sum(dtype=jnp.int32)
     start = loose & ~many, state.master.outdate(many)
-    _, master = lax.while_loop(lambda carry: carry[0].any(), add, start)
+    _, master = loop(lambda carry: carry[0].any(), add, start, trips=1)
     return replace(state, metric=metric, master=master), loose.any()

@@ -3,13 +3,13 @@
 from dataclasses import replace
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from plbl._core import feasible
 from plbl._core.feasible import Domain
 from plbl._core.feasible.shapes import Box
 from plbl._core.status import RUNNING, Status
-from plbl._jax.pytrees import pytree, select, when
+from plbl._jax.pytrees import loop, pytree, select, when
 from plbl._methods.adaptive import (
     attack,
     boundary,
@@ -73,10 +73,11 @@ def propose(
     domain = setting.domain
     model = step.model_of(domain, state, c.NEAR * limits.nominal)
     change = kicks.change(state, limits)
-    state = lax.while_loop(
+    state = loop(
         lambda last: ~last.ready,
         lambda last: _attempt(setting, last.into(state), model, last, newest, limits, change),
         _Attempt.before(state),
+        trips=1,
     ).into(state)
     proposal = step.within_reach(state)
     trial = state.origin + proposal.move if state.boundary is None else state.boundary.contact

@@ -8,7 +8,7 @@ holds in any units and leaves no slope that the precision could follow.
 from dataclasses import replace
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from plbl._certificate import Certificate, proof
 from plbl._certificate.aggregate import (
@@ -22,7 +22,7 @@ from plbl._core.bundle import Cut, View
 from plbl._core.feasible import Domain
 from plbl._core.stack import Stack
 from plbl._core.status import Status
-from plbl._jax.pytrees import pytree, select, when
+from plbl._jax.pytrees import loop, pytree, select, when
 from plbl._methods.adaptive import boundary, sizes
 from plbl._methods.adaptive import constants as c
 from plbl._methods.adaptive.state import AdaptiveState, Verdict
@@ -85,10 +85,10 @@ def _cancel(
         change = factors.coefficients(factors.coordinates(residual))
         return replace(last, multipliers=jnp.maximum(last.multipliers - change, 0))
 
-    def attempt(turn: Array, carry: tuple[Balance, Balance]) -> tuple[Balance, Balance]:
-        last, chosen = carry
+    def attempt(carry: tuple[Array, Balance, Balance]) -> tuple[Array, Balance, Balance]:
+        turn, last, chosen = carry
         last = _weigh(domain, state, view, when(turn > 0, refine, last).multipliers)
-        return last, select((turn == 0) | last.cancelled, last, chosen)
+        return turn + 1, last, select((turn == 0) | last.cancelled, last, chosen)
 
     still, zero = jnp.zeros_like(state.trial), jnp.zeros_like(state.tolerance)
     nothing = Mean(still, still, zero)
@@ -100,8 +100,7 @@ def _cancel(
     noise = jnp.finfo(zero.dtype).eps ** 0.25 * step.steepness * step.step_size
     refining &= jnp.linalg.norm(step.scaled) <= 2 * spanned + noise
     turns = 1 + 2 * refining.astype(jnp.int32)
-    chosen: Balance = lax.fori_loop(jnp.int32(0), turns, attempt, (blank, blank))[1]
-    return chosen
+    return loop(lambda carry: carry[0] < turns, attempt, (jnp.int32(0), blank, blank), trips=1)[2]
 
 
 def _weigh(domain: Domain, state: AdaptiveState, view: View, multipliers: Array) -> Balance:
