@@ -3,9 +3,12 @@
 import argparse
 import sys
 import time
+from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 import jax
+import numpy as np
 
 from benchmarks.stress import catalogue, report, solving, units
 
@@ -24,6 +27,7 @@ def parse() -> argparse.Namespace:
     add("--quick-compile", action="store_true", help="compile as the tests do")
     add("--units", action="store_true", help="compare each problem with itself in other units")
     add("--list", type=int, default=5, metavar="N", help="seeds to list for a family and case")
+    add("--keep", type=Path, metavar="FOLDER", help="store results there, and go on from them")
     return parser.parse_args()
 
 
@@ -40,6 +44,18 @@ def wanted(options: argparse.Namespace, batch: catalogue.Batch) -> bool:
     )
 
 
+def kept(
+    folder: Path, batch: catalogue.Batch, work: Callable[[], solving.Result]
+) -> solving.Result:
+    """The result of `work`, from `folder` if an earlier run with the same options left it there."""
+    path = folder / f"{batch.family} {batch.case} {batch.seeds}.npz".replace("/", " ")
+    if not path.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        np.savez(path, **work())
+    with np.load(path) as stored:
+        return dict(stored)
+
+
 def main() -> None:
     options, began = parse(), time.process_time()
     jax.config.update("jax_enable_x64", True)
@@ -53,7 +69,8 @@ def main() -> None:
     for batch in chosen:
         if sys.stderr.isatty():
             print(f"{len(examined)} of {len(chosen)} batches", end="\r", file=sys.stderr)
-        examined.append((batch, units.compare(batch, examine) if options.units else examine(batch)))
+        work = partial(units.compare, batch, examine) if options.units else partial(examine, batch)
+        examined.append((batch, kept(options.keep, batch, work) if options.keep else work()))
     (units if options.units else report).table(examined)
     lists = {"False successes": report.false_successes}
     if options.units:

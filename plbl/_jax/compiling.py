@@ -33,8 +33,8 @@ def compiler_options(*, quick: bool) -> dict[str, Any]:
     options: dict[str, Any] = {"xla_backend_optimization_level": 0} if quick else {}
     if is_checked_release():
         options["xla_cpu_use_fusion_emitters"] = False
-        if quick:
-            options["xla_disable_hlo_passes"] = ",".join(_OPTIONAL_PASSES)
+        skipped = _OPTIONAL_PASSES if quick else ("tree_reduction_rewriter",)
+        options["xla_disable_hlo_passes"] = ",".join(skipped)
     return options
 
 

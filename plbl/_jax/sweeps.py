@@ -32,6 +32,7 @@ class _Memory:
 
 def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
     """`lax.while_loop`, whose `body` has no effects, since a sweep may repeat any part of it."""
+    treedef: Any
     leaves, treedef = jax.tree.flatten(start)
     closed = jax.make_jaxpr(lambda *flat: jax.tree.leaves(body(treedef.unflatten(flat))))(*leaves)
 

@@ -147,11 +147,11 @@ def release(warm: Warm, index: Array, cuts: int = 0) -> Warm:
 
 
 def _drop(factors: qr.Factors, index: Array, cuts: int) -> qr.Factors:
-    """A cut that is alone in the working set has no part in the factors."""
-    others = factors.member & ~only(index, factors.member)
+    """A cut that is alone in the working set has no part in the factors, but for rounding."""
+    leaves = (index >= 0) & take(factors.member, index)
     alone = (index < cuts) & (factors.member[:cuts].sum(dtype=jnp.int32) == 1)
-    spans = (index >= 0) & take(factors.member, index) & ~alone
-    return replace(when(spans, lambda f: qr.drop(f, index), factors), member=others)
+    factors = when(leaves & ~alone, lambda f: qr.drop(f, index), factors)
+    return when(leaves & alone, lambda f: qr.erase(f, index), factors) if cuts else factors
 
 
 def solve(problem: Problem, warm: Warm, entering: Array | int = -1) -> Result:

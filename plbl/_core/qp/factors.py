@@ -128,6 +128,12 @@ def drop(factors: Factors, index: Array) -> Factors:
     )
 
 
+def erase(factors: Factors, index: Array) -> Factors:
+    """Take out a member whose coefficients are all but zero."""
+    mixtures, member = factors.mixtures.without_entries(index), assign(factors.member, index, False)
+    return replace(factors, mixtures=mixtures, member=member)
+
+
 def transform(factors: Factors, along: Array, change: Array, scale: Array | float) -> Factors:
     """Follow the normals to `scale * (A + outer(w, change))`, where `along` is `inverse @ w`.
 

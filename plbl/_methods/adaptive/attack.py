@@ -101,6 +101,7 @@ def suspect(state: AdaptiveState, model: Model) -> Array:
     """The mask of the cut that the audit is to withhold next, which is empty once it is over."""
     bundle = state.bundle
     far = (state.weights > 0) & model.remote & ~bundle.merged & (state.search.audits < c.AUDITS)
+    far &= ~state.search.withheld
     return far & only(first(jnp.where(far, bundle.values, -jnp.inf)), far)
 
 
