@@ -16,6 +16,7 @@ from jax import lax
 from benchmarks.families import FAMILIES
 from benchmarks.throughput import batched
 from benchmarks.timing import best_of
+from plbl._api import minimize
 from plbl._jax import jaxprs, lanes
 
 
@@ -27,12 +28,12 @@ def in_lockstep() -> Iterator[None]:
         with jax.default_matmul_precision("highest"):
             return function(lanes.Schedule(False, None), *lax.stop_gradient(operands))
 
-    jax.clear_caches()
-    try:
-        with mock.patch.object(lanes, "run", run):
-            yield
-    finally:
-        jax.clear_caches()
+    unjitted = minimize._as_one_program.__wrapped__  # its cache holds the usual trace
+    with (
+        mock.patch.object(lanes, "run", run),
+        mock.patch.object(minimize, "_as_one_program", unjitted),
+    ):
+        yield
 
 
 def with_loop_tests(function: Callable[..., Any], *data: Any) -> tuple[Any, int]:

@@ -152,7 +152,10 @@ def perform(task: Task) -> Solution:
     known, layout = primals_of(task), task.objective.layout
     domain = _domain(task.constraint, layout, known.start)
     with untransformed():
-        options = replace(known.options, convex=_convexity(known.objective))
+        convex, always = _convexity(known.objective)
+        # A small turn serves every objective. A large one is worth having in a leaner form too.
+        always = always is not None and known.start.size > stepwise.QUICK_DIMENSION
+        options = replace(known.options, convex=convex, always_convex=always)
         given = known.objective, primals_of(domain), known.method, known.start, options
         outcome = stepwise.solve(*given, known.warm_start)
     if not is_plain():
@@ -195,6 +198,12 @@ def _solution(layout: Layout, outcome: Outcome) -> Solution:
     )
 
 
+@jax.jit
+def _convexity(objective: Objective) -> tuple[Array, tuple[()] | None]:
+    """Whether it is proved convex; and None, unless that holds for any data."""
+    convex = proves_convex(objective)
+    return jnp.asarray(convex), () if convex is True else None
+
+
 _domain = jax.jit(inputs.domain_of, static_argnums=1)
-_convexity = jax.jit(lambda objective: jnp.asarray(proves_convex(objective)))
 _solution_apart = jax.jit(_solution, static_argnums=0)

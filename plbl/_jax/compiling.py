@@ -26,15 +26,17 @@ _OPTIONAL_PASSES = (
     "while-loop-invariant-code-motion",
     "while-loop-trip-count-annotator",
 )
+_OPTIMISER_HINTS = "xla_llvm_enable_alias_scope_metadata", "xla_llvm_enable_noalias_metadata"
 
 
 def compiler_options(*, quick: bool) -> dict[str, Any]:
-    """XLA's older code generator is the faster to compile, and its code is as fast."""
+    """XLA's older code generator compiles faster, and so does a sum that is left in one piece."""
     options: dict[str, Any] = {"xla_backend_optimization_level": 0} if quick else {}
     if is_checked_release():
+        skipped = "tree_reduction_rewriter", *(_OPTIONAL_PASSES if quick else ())
         options["xla_cpu_use_fusion_emitters"] = False
-        skipped = _OPTIONAL_PASSES if quick else ("tree_reduction_rewriter",)
         options["xla_disable_hlo_passes"] = ",".join(skipped)
+        options |= dict.fromkeys(_OPTIMISER_HINTS if quick else (), False)
     return options
 
 

@@ -8,6 +8,7 @@ lies between them is computed again from the same inputs, which in lockstep cost
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -93,26 +94,45 @@ def _run(
             results, own, live = _resume(eqn, operands, next(old), live)
             new.append(own)
             return results
-        names = {eqn.primitive.name, *jaxprs.primitive_names(tuple(eqn.params.values()))}
-        if names.isdisjoint({"while", "scan"}):
-            return jaxprs.bind(eqn, operands)
-        # Any other loop runs to its end, but never on what an idle lane holds.
-        return when(live, lambda _: list(jaxprs.bind(eqn, operands)), _zeros(eqn))
+        return _unless_idle(live, eqn, operands)
 
     return jaxprs.evaluate(closed, inputs, step), new, live
+
+
+def _unless_idle(live: Array, eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+    """Any other loop runs to its end, but must not be kept going by what an idle lane holds."""
+    name = eqn.primitive.name
+    if name == "while":
+        goes_on, body, fixed, start = _parts(eqn, operands)
+        return lax.while_loop(
+            lambda carry: live & goes_on(carry),
+            lambda carry: jaxprs.evaluate(body, [*fixed, *carry], partial(_unless_idle, live)),
+            start,
+        )
+    if "while" not in jaxprs.primitive_names(tuple(eqn.params.values())):
+        return jaxprs.bind(eqn, operands)
+    if name == "jit":
+        return jaxprs.evaluate(eqn.params["jaxpr"], operands, partial(_unless_idle, live))
+    return when(live, lambda _: list(jaxprs.bind(eqn, operands)), _zeros(eqn))
+
+
+def _parts(
+    eqn: JaxprEqn, operands: list[Any]
+) -> tuple[Callable[[list[Array]], Array], ClosedJaxpr, list[Any], list[Any]]:
+    """A loop's condition, its body, the body's constants, and the first carry."""
+    split = eqn.params["cond_nconsts"]
+    end = split + eqn.params["body_nconsts"]
+
+    def goes_on(carry: list[Array]) -> Array:
+        return jnp.asarray(jaxprs.call(eqn.params["cond_jaxpr"], [*operands[:split], *carry])[0])
+
+    return goes_on, eqn.params["body_jaxpr"], operands[split:end], operands[end:]
 
 
 def _resume(
     eqn: JaxprEqn, operands: list[Any], memory: _Memory, live: Array
 ) -> tuple[list[Array], _Memory, Array]:
-    split = eqn.params["cond_nconsts"]
-    end = split + eqn.params["body_nconsts"]
-    body, fixed, start = eqn.params["body_jaxpr"], operands[split:end], operands[end:]
-
-    def goes_on(carry: list[Array]) -> Array:
-        result: Array = jaxprs.call(eqn.params["cond_jaxpr"], [*operands[:split], *carry])[0]
-        return jnp.asarray(result)
-
+    goes_on, body, fixed, start = _parts(eqn, operands)
     if memory.carry is None or memory.started is None:
         wanted = goes_on(start)
         results, inner, done = _run(body, [*fixed, *start], memory.inner, live & wanted)

@@ -65,7 +65,7 @@ def solve(
     """`driver.solve`, for concrete arrays on one CPU device."""
     given = [domain, method, start, replace(options, history=None, progress=False)]
     kind, opening, closing = _ends(Packing.of(given), Packing.of(objective.aux_shape))
-    checksum, old = _checksum(objective.params, domain), None
+    checksum, old = checksum_of((objective, domain), np), None
     if warm_start is not None:
         check_fits(warm_start._run, kind.runs.shapes)
         if warm_start._run.started:
@@ -86,7 +86,7 @@ def solve(
         running = goes_on(cut, *np.asarray(sent[2]).tolist())
     packed = _iterate(objective, kind, fixed, sent, goes_on) if running else sent[0]
     report, status, run = closing(fixed, packed)
-    nfev = jax.device_put(np.int32(log.calls))
+    nfev, checksum = jax.device_put((np.int32(log.calls), checksum))
     return Outcome(report, status, nfev, log.history(start), State(run, checksum))
 
 
@@ -159,11 +159,6 @@ def _oracle(program: Program) -> Callable[..., Any]:
         return Objective(params, program)(point)
 
     return jax.jit(as_lane(oracle))
-
-
-@partial(jax.jit, compiler_options=compiler_options(quick=False))
-def _checksum(*tree: Any) -> Array:
-    return checksum_of(tree)
 
 
 _quickly = partial(jax.jit, static_argnums=0, compiler_options=compiler_options(quick=True))

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from plbl._core.bundle import Cut
 from plbl._core.status import Status
@@ -59,15 +59,19 @@ def resumed(method: Method, setting: Setting, fresh: Run, old: Run, cut: Cut, ta
     return select(same, replace(run, point=next_point(setting, run)), replace(fresh, best=cut))
 
 
-def checksum_of(tree: Any) -> Array:
-    """A hash of the bits of every number in `tree`, and of their positions."""
-    total = jnp.uint32(0)
+def checksum_of(tree: Any, xp: Any = jnp) -> Any:
+    """A hash of the bits of every number in `tree`, and of their positions.
+
+    With NumPy for `xp` it is the same, and compiles nothing.
+    """
+    total = xp.zeros(1, "uint32")
     for leaf in jax.tree.leaves(tree):
         if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             leaf = jax.random.key_data(leaf)
-        for part in (leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,):
-            part = part.astype(jnp.float32) if part.dtype.itemsize < 4 else part
-            bits = lax.bitcast_convert_type(part, jnp.uint32).ravel()
-            odd = 2 * jnp.arange(bits.size, dtype=jnp.uint32) + 1
-            total = total * 1_000_003 + jnp.sum((bits ^ (bits >> 16)) * odd, dtype=jnp.uint32)
-    return total
+        leaf = xp.asarray(leaf)
+        for part in (leaf.real, leaf.imag) if xp.iscomplexobj(leaf) else (leaf,):
+            part = part.astype("float32") if part.dtype.itemsize < 4 else part
+            bits = part.ravel().view("uint32")
+            odd = 2 * xp.arange(bits.size, dtype="uint32") + 1
+            total = total * 1_000_003 + xp.sum((bits ^ (bits >> 16)) * odd, dtype="uint32")
+    return total[0]

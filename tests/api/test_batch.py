@@ -12,7 +12,9 @@ import numpy as np
 import pytest
 
 import plbl
-from plbl._jax import kernel, lanes
+from benchmarks.lockstep import in_lockstep, with_loop_tests
+from plbl._api import cores
+from plbl._jax import kernel
 from tests.support import (
     assert_near,
     compilations,
@@ -144,13 +146,11 @@ def test_sharded_input_and_a_users_own_shard_map():
 
 
 @pytest.mark.parametrize("constraint", [None, plbl.sets.Ball(1.0)])
-def test_the_lockstep_path_gives_the_same_answers(constraint, monkeypatch):
-    traced = []
-    monkeypatch.setattr(lanes, "_in_turn", lambda *a: traced.append(a) or lanes._in_lockstep(*a))
-    monkeypatch.setenv("PLBL_SINGLE_KERNEL", "0")
+def test_the_lockstep_path_gives_the_same_answers_in_one_loop(constraint):
     targets = np.r_[TARGETS, np.full((1, 40), np.nan)]
-    sol = quick_jit(jax.vmap(lambda y: fit(y, constraint=constraint)))(targets)
-    assert traced
+    with in_lockstep():
+        sol, tests = with_loop_tests(jax.vmap(lambda y: fit(y, constraint=constraint)), targets)
+    assert sol.nfev.max() < tests < 10 * sol.nfev.max()
     assert sol.success.tolist() == [True] * 7 + [False]
     inside = lambda w: [] if constraint is None else [sum(w**2) <= 1]
     assert_near(sol.fun[:7], [least_deviations(FEATURES, y, inside) for y in TARGETS])
@@ -198,3 +198,15 @@ def test_multistart_finds_the_signal_in_phase_retrieval_with_outliers():
     assert sol.status == plbl.Status.CONVERGED
     assert sol.info.nonconvex
     assert min(np.linalg.norm(sol.x - signal), np.linalg.norm(sol.x + signal)) < 1e-4
+
+
+def test_a_batch_runs_on_several_threads_but_a_host_oracle_on_one(monkeypatch):
+    used, in_parallel = [], cores.in_parallel
+    monkeypatch.setattr(cores, "available", lambda: 3)
+    monkeypatch.setattr(cores, "in_parallel", lambda *a: used.append(a[2]) or in_parallel(*a))
+    samples = np.random.default_rng(0).normal(size=(50, 5))
+    on_host = plbl.from_numpy(lambda x, y: (np.abs(x - y).sum(), np.sign(x - y).sum()))
+    for fun in (lambda x, y: jnp.abs(x - y).sum(), on_host):
+        sol = plbl.minimize_batch(fun, 0.0, samples)
+        np.testing.assert_allclose(sol.x, np.median(samples, axis=1), atol=1e-4)
+    assert used == [3, 1]

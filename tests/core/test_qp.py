@@ -1,5 +1,7 @@
 """The QP solver against planted solutions, DAQP, KKT residuals and Farkas proofs."""
 
+from dataclasses import replace
+
 import daqp
 import jax
 import jax.numpy as jnp
@@ -126,3 +128,18 @@ def test_infinite_offsets_zero_rows_and_no_rows():
 def test_refuses_mismatched_shapes():
     with pytest.raises(ValueError, match="normals of shape"):
         project(np.zeros(3), np.zeros((2, 2)), np.zeros(2))
+
+
+def test_the_last_cut_to_leave_leaves_no_rounding_in_the_factors():
+    """Three cuts and a row. What stayed in a column once gave weight to a cut that had left."""
+    rng = np.random.default_rng(0)
+    problem = replace(
+        qp.Problem.projection(jnp.array(np.eye(4) + rng.normal(size=(4, 4)) / 9), -jnp.ones(4)),
+        cuts=3,
+        step_size=1.0,
+    )
+    warm = qp.solve(problem, qp.cold(4, 4, float), 0).warm
+    assert warm.factors.member.all()
+    for cut in range(3):
+        warm = qp.release(warm, cut, 3)
+    assert not warm.factors.inverse[:, :3].any()
