@@ -16,7 +16,7 @@ from jax import lax
 from benchmarks.families import FAMILIES
 from benchmarks.throughput import batched
 from benchmarks.timing import best_of
-from plbl._api import minimize
+from plbl._api import task
 from plbl._jax import jaxprs, lanes
 
 
@@ -28,10 +28,10 @@ def in_lockstep() -> Iterator[None]:
         with jax.default_matmul_precision("highest"):
             return function(lanes.Schedule(False, None), *lax.stop_gradient(operands))
 
-    unjitted = minimize._as_one_program.__wrapped__  # its cache holds the usual trace
+    unjitted = task._as_one_program.__wrapped__  # its cache holds the usual trace
     with (
         mock.patch.object(lanes, "run", run),
-        mock.patch.object(minimize, "_as_one_program", unjitted),
+        mock.patch.object(task, "_as_one_program", unjitted),
     ):
         yield
 

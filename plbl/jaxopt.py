@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from plbl._api import inputs
-from plbl._api.minimize import Task, perform, prepare
+from plbl._api.task import Task, perform, prepare
 from plbl._core import feasible
 from plbl._core.bundle import Cut
 from plbl._core.feasible.parameters import Constraint

@@ -15,8 +15,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from plbl._api import cores, inputs
 from plbl._api.batch_axes import Lanes, split_lanes
-from plbl._api.minimize import perform
 from plbl._api.solution import Solution
+from plbl._api.task import perform
 from plbl._jax.tracers import is_plain, is_traced
 from plbl._loop.progress import describe, open_bar
 from plbl._oracle import is_pure, waits_for_host

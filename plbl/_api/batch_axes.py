@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from plbl._api.minimize import Task, prepare
+from plbl._api.task import Task, prepare
 from plbl._jax.mappables import as_one_of, is_vmappable
 from plbl._jax.pytrees import pytree, static
 from plbl._jax.tracers import is_traced

@@ -3,21 +3,17 @@
 Vectors here are scaled, and have one entry more than `x`, for the level at which the pieces meet.
 """
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from plbl._implicit import pieces
 from plbl._implicit.linear import conjugate_gradients
 from plbl._implicit.pieces import Problem
 from plbl._implicit.probing import Finding, landing
-from plbl._jax.pytrees import assign, first, pytree, take
-
-T = TypeVar("T")
+from plbl._jax.pytrees import assign, fold, pytree, take
 
 # A Newton step is solved to a relative residual of eps to this power: enough digits to show the
 # soft directions beside the steep ones.
@@ -106,15 +102,3 @@ def offset(found: Finding, slot: Array) -> Array:
 def closeness(found: Finding, slot: Array) -> Array:
     """One over an active gradient's distance from the span of the others; zero for a witness."""
     return jnp.linalg.norm(take(found.kink.factors.inverse, slot, axis=1))
-
-
-def fold(chosen: Array, function: Callable[[Array, T], T], start: T) -> T:
-    """Carry `start` through `function(slot, carry)` for the chosen slots only."""
-
-    def visit(carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        waiting, state = carry
-        slot = first(waiting)
-        return assign(waiting, slot, False), function(slot, state)
-
-    result: T = lax.while_loop(lambda carry: carry[0].any(), visit, (chosen, start))[1]
-    return result

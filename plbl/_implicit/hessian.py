@@ -19,7 +19,7 @@ from plbl._implicit.probing import Finding, landing, novelty
 from plbl._implicit.scales import generic
 from plbl._implicit.tolerances import tolerances
 from plbl._jax import lanes
-from plbl._jax.pytrees import pytree, take
+from plbl._jax.pytrees import fold, pytree, take
 
 # Up to this many variables the inverse Hessian is stored. Above, conjugate gradients apply it.
 DENSE_DIMENSION = 512
@@ -123,7 +123,7 @@ def _unsteadiness(
         )
         return total + take(weights, slot) * further
 
-    force = curvature.fold(curvature.curved(found), add, jnp.zeros_like(trial))
+    force = fold(curvature.curved(found), add, jnp.zeros_like(trial))
     return jnp.abs(invert(hessian, basis, root, force) - trial).max()
 
 
@@ -136,7 +136,7 @@ def _steepest_bend(problem: Problem, found: Finding, move: Array) -> Array:
     def measure(slot: Array, worst: Array) -> Array:
         return jnp.maximum(worst, jnp.linalg.norm(curvature.bend(problem, found, slot, move)))
 
-    return curvature.fold(curvature.curved(found), measure, jnp.zeros_like(found.radius))
+    return fold(curvature.curved(found), measure, jnp.zeros_like(found.radius))
 
 
 def _turn(problem: Problem, found: Finding, newton: Array) -> Array:
@@ -153,7 +153,7 @@ def _turn(problem: Problem, found: Finding, newton: Array) -> Array:
         change = 2 * jnp.linalg.norm(bend() - bend(curvature.offset(found, slot) - newton))
         return jnp.maximum(worst, change * curvature.closeness(found, slot))
 
-    return curvature.fold(curvature.curved(found), measure, jnp.zeros_like(found.radius))
+    return fold(curvature.curved(found), measure, jnp.zeros_like(found.radius))
 
 
 def _witnesses_follow(problem: Problem, found: Finding, moving: tuple[bool, ...]) -> Array:
@@ -184,9 +184,7 @@ def _witnesses_follow(problem: Problem, found: Finding, moving: tuple[bool, ...]
 
     zero = jnp.zeros_like(found.radius)
     involved = (kink.relation != 0) & (kink.pieces.source == pieces.OBJECTIVE) & found.sharp
-    mismatch, size, error = curvature.fold(
-        involved, add, (zero, kink.relation @ kink.relation, zero)
-    )
+    mismatch, size, error = fold(involved, add, (zero, kink.relation @ kink.relation, zero))
     rounding = tolerances(size).disagreement * found.radius * jnp.sqrt(size)
     return jnp.abs(mismatch) <= rounding + 2 * jnp.abs(error)
 

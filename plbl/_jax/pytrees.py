@@ -75,3 +75,14 @@ def loop(goes_on: Callable[[T], jax.Array], body: Callable[[T], T], start: T, *,
     """`lax.while_loop`. In lockstep it gets so many `trips` in a sweep: about its usual number."""
     with jax.named_scope(f"{TRIPS}{trips}"):
         return lax.while_loop(goes_on, body, start)
+
+
+def fold(chosen: jax.Array, visit: Callable[[jax.Array, T], T], start: T, *, trips: int = 1) -> T:
+    """Carry `start` through `visit(slot, carry)` for the chosen slots only."""
+
+    def step(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
+        waiting, state = carry
+        slot = first(waiting)
+        return assign(waiting, slot, False), visit(slot, state)
+
+    return loop(lambda carry: carry[0].any(), step, (chosen, start), trips=trips)[1]

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax.experimental import checkify
 
 import plbl
-from plbl._api.minimize import prepare
+from plbl._api.task import prepare
 from tests.support import assert_near, quick_jit
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import plbl
-from plbl._api.minimize import prepare
+from plbl._api.task import prepare
 from tests.support import assert_near, compilations, deviations, least_deviations, regression
 
 

@@ -13,7 +13,7 @@ from jax import Array
 from plbl._core import qp
 from plbl._core.qp import factors as qr
 from plbl._core.stack import Stack
-from plbl._jax.pytrees import assign, first, loop, pytree
+from plbl._jax.pytrees import assign, fold, pytree
 
 
 @pytree
@@ -46,17 +46,12 @@ class Master:
         outdated = self.outdated | self.warm.stale
         stale = self.warm.stale | (outdated & self.warm.factors.member).any()
 
-        def compute(carry: tuple[Array, Stack, Array]) -> tuple[Array, Stack, Array]:
-            waiting, normals, lengths = carry
-            slot = first(waiting)
+        def compute(slot: Array, carry: tuple[Stack, Array]) -> tuple[Stack, Array]:
             normal = normal_of(slot)
-            length = jnp.linalg.norm(normal)
-            waiting, lengths = assign(waiting, slot, False), assign(lengths, slot, length)
-            return waiting, normals.put(slot, normal), lengths
+            return carry[0].put(slot, normal), assign(carry[1], slot, jnp.linalg.norm(normal))
 
-        start = outdated & live, self.normals, self.lengths
         trips = qp.usual_pivots(self.normals.length)
-        _, normals, lengths = loop(lambda carry: carry[0].any(), compute, start, trips=trips)
+        normals, lengths = fold(outdated & live, compute, (self.normals, self.lengths), trips=trips)
         warm = replace(self.warm, stale=stale)
         return replace(self, normals=normals, lengths=lengths, outdated=outdated & ~live, warm=warm)
 

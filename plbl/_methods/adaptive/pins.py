@@ -12,7 +12,7 @@ from jax import Array
 
 from plbl._core.feasible import Domain
 from plbl._core.feasible.shapes import Box
-from plbl._jax.pytrees import assign, first, loop, only, take
+from plbl._jax.pytrees import fold, only, take
 from plbl._methods.adaptive import constants as c
 from plbl._methods.adaptive.master import Master
 from plbl._methods.adaptive.phase import Phase
@@ -59,16 +59,13 @@ def release(domain: Domain, state: AdaptiveState) -> tuple[AdaptiveState, Array]
     loose = (metric.free == 0) & ~edge.holding
     metric = replace(metric, free=jnp.where(loose, 1, metric.free))
 
-    def add(carry: tuple[Array, Master]) -> tuple[Array, Master]:
-        waiting, master = carry
-        index = first(waiting)
+    def add(index: Array, master: Master) -> Master:
         rows = take(domain.normals, index, axis=1)
         entries = state.bundle.gradients.entries(index), rows, edge.normals.entries(index)
-        axis = metric.slopes(only(index, waiting).astype(rows.dtype))
-        return assign(waiting, index, False), master.add(live, jnp.concatenate(entries), axis)
+        axis = metric.slopes(only(index, loose).astype(rows.dtype))
+        return master.add(live, jnp.concatenate(entries), axis)
 
     # Each costs as much as two of the QP's members do when it is built again.
     many = 2 * loose.sum(dtype=jnp.int32) > state.master.warm.factors.member.sum(dtype=jnp.int32)
-    start = loose & ~many, state.master.outdate(many)
-    _, master = loop(lambda carry: carry[0].any(), add, start, trips=1)
+    master = fold(loose & ~many, add, state.master.outdate(many))
     return replace(state, metric=metric, master=master), loose.any()

@@ -1,0 +1,134 @@
+"""A problem that has been checked and flattened, and the two ways to solve it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from plbl import _implicit
+from plbl._api import inputs
+from plbl._api.solution import Solution
+from plbl._core.feasible.parameters import Constraint
+from plbl._jax.jaxprs import SOLVE
+from plbl._jax.pytrees import pytree
+from plbl._jax.tracers import is_at_hand, is_plain, primals_of, untransformed
+from plbl._loop import driver, stepwise
+from plbl._loop.driver import Options, Outcome
+from plbl._loop.warm_start import State
+from plbl._methods.adaptive import AdaptiveLevel
+from plbl._methods.base import Method
+from plbl._oracle import Objective
+from plbl._oracle.arrays import copied
+from plbl._oracle.convexity import proves_convex
+from plbl._oracle.layout import Layout
+
+
+@pytree
+class Task:
+    """A checked problem over a flat vector, with every array that it reads among its leaves."""
+
+    objective: Objective
+    constraint: Constraint | None
+    method: Method
+    start: Array
+    options: Options
+    warm_start: State | None
+
+
+def prepare(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any,
+    *,
+    method: Method | None = None,
+    constraint: Constraint | None = None,
+    value_and_grad: bool = False,
+    has_aux: bool = False,
+    warm_start: State | None = None,
+    kwargs: dict[str, Any] | None = None,
+    **settings: Any,
+) -> Task:
+    method = AdaptiveLevel() if method is None else method
+    inputs.check_method(method)
+    objective, start, constraint = inputs.trace(
+        fun, x0, args, constraint, value_and_grad=value_and_grad, has_aux=has_aux, kwargs=kwargs
+    )
+    inputs.check_warm_start(warm_start, start)
+    options = inputs.options(start, **settings)
+    cuts = method._buffer_size(start.size, objective.aux_shape)
+    inputs.check_memory(cuts, objective, start, options.history)
+    return Task(objective, constraint, copied(method), start, options, copied(warm_start))
+
+
+def _compiled_as_solve(function: Callable[[Task], Solution]) -> Callable[[Task], Any]:
+    """`jax.jit`, under the name by which an objective that holds a solve leaves it alone."""
+    function.__name__ = SOLVE
+    return jax.jit(function)
+
+
+def perform(task: Task) -> Solution:
+    """As one program under a transformation, and otherwise a turn at a time."""
+    if not is_at_hand(task):
+        return _as_one_program(task)
+    known, layout = primals_of(task), task.objective.layout
+    domain = _domain(task.constraint, layout, known.start)
+    with untransformed():
+        convex, always = _convexity(known.objective)
+        # A small turn serves every objective. A large one is worth having in a leaner form too.
+        always = always is not None and known.start.size > stepwise.QUICK_DIMENSION
+        options = replace(known.options, convex=convex, always_convex=always)
+        given = known.objective, primals_of(domain), known.method, known.start, options
+        outcome = stepwise.solve(*given, known.warm_start)
+    if not is_plain():
+        problem = _implicit.Problem(task.objective, domain)
+        outcome = _implicit.attach(problem, known.method, options, outcome, in_steps=True)
+    stateless = replace(outcome, state=None)  # type: ignore[arg-type]
+    solution: Solution = _solution_apart(layout, stateless)
+    return replace(solution, state=outcome.state)
+
+
+@_compiled_as_solve
+def _as_one_program(task: Task) -> Solution:
+    objective, start = task.objective, task.start
+    domain = inputs.domain_of(task.constraint, objective.layout, start)
+    convex = proves_convex(objective)
+    options = replace(task.options, convex=jnp.asarray(convex), always_convex=convex is True)
+    fixed = lax.stop_gradient((objective, domain, task.method, start, options, task.warm_start))
+    problem, outcome = _implicit.Problem(objective, domain), driver.solve(*fixed)
+    outcome = _implicit.attach(problem, fixed[2], fixed[4], outcome, in_steps=False)
+    return _solution(objective.layout, outcome)
+
+
+def _solution(layout: Layout, outcome: Outcome) -> Solution:
+    report, history, unravel = outcome.report, outcome.history, layout.unravel
+    answer, certificate = report.answer, report.certificate
+    if history is not None and history.x is not None:
+        history = replace(history, x=unravel(history.x), gradient=unravel(history.gradient))
+    return Solution(
+        x=unravel(answer.point),
+        fun=answer.value,
+        status=outcome.status,
+        nfev=outcome.nfev,
+        certificate=replace(
+            certificate, x=unravel(certificate.x), points=unravel(certificate.points)
+        ),
+        aux=answer.aux,
+        aux_average=report.bundle.average_aux(report.multipliers[: report.bundle.size], answer.aux),
+        info=report.info,
+        history=history,
+        state=outcome.state,
+    )
+
+
+@jax.jit
+def _convexity(objective: Objective) -> tuple[Array, tuple[()] | None]:
+    """Whether it is proved convex; and None, unless that holds for any data."""
+    convex = proves_convex(objective)
+    return jnp.asarray(convex), () if convex is True else None
+
+
+_domain = jax.jit(inputs.domain_of, static_argnums=1)
+_solution_apart = jax.jit(_solution, static_argnums=0)
