@@ -1,11 +1,24 @@
 import jax
 import pytest
+from jax._src import compiler
+
+from plbl._jax.compiling import compiler_options
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Compiling is most of the tests' time, and optimising the machine code is two thirds of that.
 jax.config.update("jax_disable_most_optimizations", True)
+
+
+def quickly(*arguments, env_options_overrides=None, **more):
+    """JAX has no setting for XLA's options, and those of a plain call save a further third."""
+    if jax.config.read("jax_disable_most_optimizations"):
+        env_options_overrides = compiler_options(quick=True) | (env_options_overrides or {})
+    return usual_options(*arguments, env_options_overrides=env_options_overrides, **more)
+
+
+usual_options, compiler.get_compile_options = compiler.get_compile_options, quickly
 
 
 @pytest.fixture(autouse=True)

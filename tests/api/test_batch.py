@@ -80,6 +80,7 @@ import sys, jax
 port, rank, output = sys.argv[1:]
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_disable_most_optimizations", True)
 address = f"127.0.0.1:{port}"
 jax.distributed.initialize(
     address, 2, int(rank), coordinator_bind_address=address, cluster_detection_method="deactivate"
@@ -118,6 +119,7 @@ def test_two_processes_of_two_devices_give_the_answers_of_one(tmp_path):
 SHARDED = """
 import jax
 jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_disable_most_optimizations", True)
 import numpy as np, plbl
 from tests.support import quick_jit
 split = jax.sharding.PartitionSpec("i")
