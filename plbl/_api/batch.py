@@ -99,7 +99,8 @@ def minimize_batch(
 def _workers(lanes: Lanes, devices: Mesh) -> int:
     """How many chunks run at once. Code on the host may not be safe to run on several threads."""
     alone = devices.size == 1 and devices.devices[0].platform == "cpu"
-    threaded = alone and is_plain() and is_pure(lanes.task)
+    monitor = lanes.task.options.monitor
+    threaded = alone and is_plain() and is_pure(lanes.task) and not (monitor and monitor.listener)
     return min(cores.available(), lanes.count) if threaded else 1
 
 

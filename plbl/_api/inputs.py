@@ -12,9 +12,12 @@ from jax import Array
 from plbl._core import feasible
 from plbl._core.feasible import Domain
 from plbl._core.feasible.parameters import Constraint
+from plbl._core.pool import own_slots
 from plbl._jax.tracers import is_plain, is_traced
 from plbl._loop.driver import DEFAULT_TOLERANCES, LARGEST_PATH, Options
+from plbl._loop.monitor import Listener, Monitor
 from plbl._loop.warm_start import State
+from plbl._methods.adaptive import AdaptiveLevel
 from plbl._methods.base import Method
 from plbl._oracle import Objective, trace_objective
 from plbl._oracle.arrays import copied
@@ -89,6 +92,9 @@ def memory(cuts: int, objective: Objective, start: Array, history: int | None = 
     aux = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(objective.aux_shape))
     path = (history or 0) * start.size
     numbers = cuts * (BUFFERS * start.size + min(cuts, start.size))
+    if terms := objective.program.terms:  # each has some cuts of its own, and its row of `aux`
+        slots = cuts + own_slots(terms, start.size)
+        numbers, cuts, aux = numbers + BUFFERS * slots * start.size, slots, -(-aux // terms)
     numbers += 2 * (history or 0) + (2 * path if path <= LARGEST_PATH else 0)
     return int(numbers * start.dtype.itemsize + cuts * aux)
 
@@ -114,16 +120,22 @@ def options(
     history: bool = False,
     progress: bool = False,
     key: Any = None,
+    oracle_error: Any = 0.0,
 ) -> Options:
     default_rtol, default_atol = DEFAULT_TOLERANCES[start.dtype.itemsize]
     budget = number("max_evals", max_evals, float, least=1)
     if history and is_traced(budget):
         raise TypeError("history=True makes max_evals an array's length, so it cannot be traced.")
     most = (np if isinstance(budget, np.ndarray) else jnp).minimum(budget, 2**30).astype(np.int32)
+    error = number("oracle_error", oracle_error, start.dtype, least=0)
+    exact = not is_traced(error) and error == 0
+    if not is_traced(error) and error == np.inf:
+        raise ValueError("oracle_error must be finite: nothing can be proved without a bound.")
+    level = number("target", -np.inf if target is None else target, start.dtype)
     return Options(
         rtol=number("rtol", default_rtol if rtol is None else rtol, start.dtype, least=0),
         atol=number("atol", default_atol if atol is None else atol, start.dtype, least=0),
-        target=number("target", -np.inf if target is None else target, start.dtype),
+        target=level if exact else level - error,
         max_evals=most,
         key=_key_data(key),
         default_atol=np.bool_(atol is None),  # type: ignore[arg-type]
@@ -131,7 +143,27 @@ def options(
         always_convex=False,
         history=int(most) if history else None,
         progress=bool(progress),
+        oracle_error=None if exact else error,
     )
+
+
+def monitor(callback: Any, max_seconds: Any, layout: Layout) -> Monitor | None:
+    if callback is None and max_seconds is None:
+        return None
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of one argument, not {callback!r}.")
+    limit = number("max_seconds", np.inf if max_seconds is None else max_seconds, float, least=0)
+    return Monitor(limit, None if callback is None else Listener.of(callback, layout))
+
+
+def check_support(method: Method, options: Options) -> None:
+    used = {"terms=True": options.terms, "oracle_error": options.oracle_error is not None}
+    for name in filter(used.get, used):
+        if not isinstance(method, AdaptiveLevel):
+            raise ValueError(
+                f"{type(method).__name__} needs the exact value of the whole objective, and does "
+                f"not support {name}. Leave the method out, or use plbl.AdaptiveLevel()."
+            )
 
 
 def number(name: str, value: Any, dtype: Any, least: float = -np.inf) -> Any:

@@ -31,6 +31,10 @@ def minimize(
     history: bool = False,
     progress: bool = False,
     key: Array | None = None,
+    terms: bool = False,
+    oracle_error: float | Array = 0.0,
+    callback: Callable[[Any], Any] | None = None,
+    max_seconds: float | Array | None = None,
 ) -> Solution:
     """Minimise a nonsmooth function. It works under `jit`, `vmap` and differentiation.
 
@@ -59,6 +63,14 @@ def minimize(
         history: Keep an entry per oracle call.
         progress: Show a progress bar.
         key: The random key of methods with a perturbed oracle. The default is fixed.
+        terms: `fun` returns a vector, whose sum is the objective, and each term gets a model of its
+            own. A given gradient, and `aux`, then have a row for each term.
+        oracle_error: The most by which a value may lie below the true one; for a sum, in total. The
+            cuts must still be valid. `CONVERGED` then means within the tolerance plus twice this.
+        callback: Called on the host after each oracle call, with an object that has the best `x`
+            and `fun` so far, `nfev` and `gap`. A true result ends the solve, as `INTERRUPTED`.
+        max_seconds: Ends the solve likewise after this much wall time, compilation aside. An oracle
+            call that has begun is finished.
 
     Returns:
         A `Solution`. Whatever goes wrong with values, and not shapes, is reported in its status.
@@ -86,5 +98,9 @@ def minimize(
         history=history,
         progress=progress,
         key=key,
+        terms=terms,
+        oracle_error=oracle_error,
+        callback=callback,
+        max_seconds=max_seconds,
     )
     return perform(task)

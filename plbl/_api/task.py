@@ -47,17 +47,22 @@ def prepare(
     constraint: Constraint | None = None,
     value_and_grad: bool = False,
     has_aux: bool = False,
+    terms: bool = False,
+    callback: Callable[[Any], Any] | None = None,
+    max_seconds: Any = None,
     warm_start: State | None = None,
     kwargs: dict[str, Any] | None = None,
     **settings: Any,
 ) -> Task:
     method = AdaptiveLevel() if method is None else method
     inputs.check_method(method)
-    objective, start, constraint = inputs.trace(
-        fun, x0, args, constraint, value_and_grad=value_and_grad, has_aux=has_aux, kwargs=kwargs
-    )
+    form = {"value_and_grad": value_and_grad, "has_aux": has_aux, "terms": bool(terms)}
+    objective, start, constraint = inputs.trace(fun, x0, args, constraint, **form, kwargs=kwargs)
     inputs.check_warm_start(warm_start, start)
+    monitor = inputs.monitor(callback, max_seconds, objective.layout)
     options = inputs.options(start, **settings)
+    options = replace(options, monitor=monitor, terms=objective.program.terms)
+    inputs.check_support(method, options)
     cuts = method._buffer_size(start.size, objective.aux_shape)
     inputs.check_memory(cuts, objective, start, options.history)
     return Task(objective, constraint, copied(method), start, options, copied(warm_start))
@@ -81,13 +86,31 @@ def perform(task: Task) -> Solution:
         always = always is not None and known.start.size > stepwise.QUICK_DIMENSION
         options = replace(known.options, convex=convex, always_convex=always)
         given = known.objective, primals_of(domain), known.method, known.start, options
-        outcome = stepwise.solve(*given, known.warm_start)
+        try:
+            outcome = stepwise.solve(*given, known.warm_start)
+        except stepwise.Aborted as aborted:
+            raise _with_solution(aborted.error, _solution_of(layout, aborted.outcome)) from (
+                aborted.error.__cause__
+            )
     if not is_plain():
         problem = _implicit.Problem(task.objective, domain)
         outcome = _implicit.attach(problem, known.method, options, outcome, in_steps=True)
+    return _solution_of(layout, outcome)
+
+
+def _solution_of(layout: Layout, outcome: Outcome) -> Solution:
     stateless = replace(outcome, state=None)  # type: ignore[arg-type]
     solution: Solution = _solution_apart(layout, stateless)
     return replace(solution, state=outcome.state)
+
+
+def _with_solution(error: BaseException, solution: Solution) -> BaseException:
+    vars(error)["solution"] = solution
+    error.add_note(
+        f"plbl had reached f = {solution.fun:.8g} in {solution.nfev} oracle calls. This "
+        "exception's `solution` holds the best point, and a state to resume from."
+    )
+    return error
 
 
 @_compiled_as_solve

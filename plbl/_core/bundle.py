@@ -1,14 +1,15 @@
 """The fixed-size buffer of cuts."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from plbl._core.stack import Stack
-from plbl._jax.pytrees import assign, pytree, take
+from plbl._jax.pytrees import assign, only, pytree, take
+from plbl._oracle.terms import Terms
 
 # A value, and a product with a gradient, are taken to be right to this many roundings.
 ROUNDINGS = 2
@@ -22,6 +23,7 @@ class Cut:
     value: Array
     gradient: Array
     aux: Any
+    terms: Terms | None = None  # of a sum, on their way from the oracle to the method
 
 
 @pytree
@@ -68,6 +70,45 @@ class Bundle:
     def filled(self) -> Array:
         return self.stamps >= 0
 
+    @property
+    def heights(self) -> Array:
+        """The objective's value at the point of each cut."""
+        return self.values
+
+    @property
+    def shared(self) -> int:
+        """The slots that any cut may take, which are all of them unless it is for a sum."""
+        return self.size
+
+    @property
+    def count(self) -> Array | int:
+        """How many models there are."""
+        return 1
+
+    def spread(self, per_model: Array) -> Array:
+        """For each cut, the number of its model."""
+        return per_model
+
+    def mask(self, slots: Array) -> Array:
+        """The mask of a slot for each model."""
+        return only(slots, self.stamps)
+
+    def total(self, multipliers: Array) -> Array:
+        """The step size that the cuts' `multipliers` sum to."""
+        return multipliers[: self.size].sum()
+
+    def weights(self, multipliers: Array) -> Array:
+        """The cuts' shares in the mean that these `multipliers` give."""
+        return multipliers[: self.size] / self.total(multipliers)
+
+    def largest(self, numbers: Array) -> Array:
+        """For each cut, the largest of the `numbers` of its model's cuts, or zero."""
+        return numbers.max(initial=0)
+
+    def highest(self, numbers: Array) -> Array:
+        """The value of the model, if these are the `numbers` of the cuts."""
+        return jnp.where(self.filled, numbers, -jnp.inf).max()
+
     def cut(self, slot: Array) -> Cut:
         value, aux = jax.tree.map(lambda leaf: take(leaf, slot), (self.values, self.aux))
         return Cut(self.points.at(slot), value, self.gradients.at(slot), aux)
@@ -105,7 +146,7 @@ class Bundle:
     def rounding(self, point: Array, value: Array) -> Array:
         return self.seen_from(point, value).rounding
 
-    def touch(self, active: Array, stamp: Array) -> "Bundle":
+    def touch(self, active: Array, stamp: Array) -> Self:
         return replace(self, stamps=jnp.where(active & self.filled, stamp, self.stamps))
 
     def merge(self, kept: Array, freed: Array, share: Array) -> "Bundle":
@@ -113,7 +154,7 @@ class Bundle:
         first, second = self.cut(kept), self.cut(freed)
 
         def mix(a: Array, b: Array) -> Array:
-            return a + share.astype(a.dtype) * (b - a) if _is_float(a) else a
+            return a + share.astype(a.dtype) * (b - a) if is_float(a) else a
 
         mean = jax.tree.map(mix, first, second)
         # The mean of two planes passes below the mean of their points of contact.
@@ -129,7 +170,7 @@ class Bundle:
         total = weights.sum()
 
         def average(stacked: Array, single: Array) -> Array:
-            if not _is_float(single):
+            if not is_float(single):
                 return single
             share = (weights / total).astype(single.dtype).reshape(-1, *[1] * single.ndim)
             return jnp.where(total > 0, jnp.where(share > 0, share * stacked, 0).sum(0), single)
@@ -137,5 +178,5 @@ class Bundle:
         return jax.tree.map(average, self.aux, fallback)
 
 
-def _is_float(leaf: Array) -> bool:
+def is_float(leaf: Array) -> bool:
     return bool(jnp.issubdtype(leaf.dtype, jnp.inexact))

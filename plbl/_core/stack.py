@@ -65,6 +65,20 @@ class Stack:
     def put(self, slot: Array, vector: Array) -> "Stack":
         return replace(self, array=assign(self.array, slot, vector, self.axis))
 
+    def at_each(self, slots: Array) -> Array:
+        """The vectors in `slots`, as rows."""
+        return jnp.moveaxis(jnp.take(self.array, slots, self.axis, mode="clip"), self.axis, 0)
+
+    def put_each(self, slots: Array, rows: Array) -> "Stack":
+        """A slot past the end is none."""
+        if self.axis:
+            return replace(self, array=self.array.at[:, slots].set(rows.T, mode="drop"))
+        return replace(self, array=self.array.at[slots].set(rows, mode="drop"))
+
+    def keeping(self, entries: Array) -> "Stack":
+        """With zeros in the other entries of every vector."""
+        return replace(self, array=jnp.where(jnp.expand_dims(entries, self.axis), self.array, 0))
+
     def entries(self, index: Array) -> Array:
         """Entry `index` of each vector."""
         return take(self.array, index, 1 - self.axis)[: self.slots]

@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     NONFINITE = 5
     INFEASIBLE = 6
     ASSUMPTION_VIOLATED = 7
+    INTERRUPTED = 8
 
 
 MESSAGES = {
@@ -43,7 +44,15 @@ MESSAGES = {
         "The run disproved what the method was promised: f_star, mu, rho or convexity. Correct "
         "that value, check the gradient if it is your own, or promise nothing: AdaptiveLevel()."
     ),
+    Status.INTERRUPTED: (
+        "Interrupted, by the callback, max_seconds or an exception; x is the best point seen. Pass "
+        "warm_start=sol.state to go on."
+    ),
 }
+INEXACT = (
+    " If the values are inexact, as when a subproblem is solved only to a gap, pass the most that "
+    "they can be too low as oracle_error."
+)
 
 
 class Stall(enum.IntEnum):

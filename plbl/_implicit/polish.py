@@ -59,7 +59,7 @@ def polish(
 
     def iterate(carry: tuple[Run, Array]) -> tuple[Run, Array]:
         run, left = carry
-        cut = Cut(run.point, *objective(run.point))
+        cut = Cut(run.point, *objective.answer(run.point))
         return advance(method, setting, run, cut, no_target), left - 1
 
     def unfinished(carry: tuple[Run, Array]) -> Array:

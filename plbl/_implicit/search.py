@@ -96,7 +96,7 @@ def begin(
     # A stalled solve is as good as any where the probes can prove its point a minimiser.
     solved = (status == Status.CONVERGED.value) | (status == Status.STALLED.value)
     nudge = feasible.enter(problem.domain, x)[1]
-    setting = replace(options.within(nudge), default_atol=jnp.array(False))
+    setting = replace(options.within(nudge), default_atol=jnp.array(False), oracle_error=None)
     problem = problem.with_rows(x)  # the polish goes on in the solve's own domain
     nudge = replace(nudge, domain=problem.domain)
     one, zero, no = jnp.ones_like(answer.value), jnp.zeros_like(answer.value), jnp.array(False)

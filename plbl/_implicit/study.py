@@ -1,6 +1,5 @@
 """All that the derivative needs to know of a finished solve: its kink, and the curvature there."""
 
-from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -40,7 +39,7 @@ def in_steps(
 ) -> Study:
     """The same for concrete arrays. The polish shares the compiled turn of a plain call."""
     method, run = polish.continuation(method, outcome)
-    answer, options = outcome.report.answer, replace(options, history=None, progress=False)
+    answer, options = outcome.report.answer, options.unwatched
     given = problem, method, options, answer, outcome.status, outcome.nfev
     begin, look, conclude = _programs(Packing.of(given), moving)
     site, tried, (tight, calls) = begin(*given)

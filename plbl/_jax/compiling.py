@@ -50,6 +50,9 @@ class Compiled:
     def __call__(self, *operands: Any) -> Any:
         return self._future.result()(*operands)
 
+    def wait(self) -> None:
+        self._future.result()
+
 
 def in_background(
     function: Callable[..., Any],

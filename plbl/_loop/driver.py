@@ -16,6 +16,7 @@ from plbl._jax import lanes, sweeps
 from plbl._jax.kernel import fits
 from plbl._jax.pytrees import assign, pytree, select, static
 from plbl._loop import progress
+from plbl._loop.monitor import Monitor
 from plbl._loop.turn import Run, advance, open_run
 from plbl._loop.warm_start import State, check_fits, checksum_of, resumed
 from plbl._methods.base import Method, Report, Setting
@@ -40,9 +41,16 @@ class Options:
     always_convex: bool = static(False)
     history: int | None = static(None)  # how many entries to keep
     progress: bool = static(False)
+    monitor: Monitor | None = None
+    oracle_error: Array | None = None
+    terms: int = static(0)
+
+    @property
+    def unwatched(self) -> "Options":
+        return replace(self, history=None, progress=False, monitor=None)
 
     def within(self, nudge: Nudge) -> Setting:
-        known = self.default_atol, self.convex, self.always_convex
+        known = self.default_atol, self.convex, self.always_convex, self.oracle_error, self.terms
         return Setting(nudge, self.rtol, self.atol, self.key, *known)
 
 
@@ -79,6 +87,7 @@ class _Loop:
     run: Run
     nfev: Array
     history: History | None
+    interrupted: Array
 
 
 def solve(
@@ -90,7 +99,7 @@ def solve(
     warm_start: State | None = None,
 ) -> Outcome:
     """Run `method` from the projection of `start`. Nothing in the result has a derivative."""
-    checksum = checksum_of(lax.stop_gradient((objective, domain)))
+    checksum = checksum_of(lax.stop_gradient((objective, domain, options.oracle_error)))
     if warm_start is not None:  # from here on, a zero checksum says that the data are the same
         warm_start = replace(warm_start, _checksum=warm_start._checksum - checksum)
     operands = objective, domain, method, start, options, warm_start
@@ -110,28 +119,42 @@ def _solve(
     if warm_start is not None:
         start = jnp.where(warm_start._run.started, warm_start._run.best.point, start)
     setting, run = open_run(method, domain, start, objective.aux_shape, options.within)
-    loop = fresh = _Loop(run, jnp.int32(0), blank_history(options.history, start))
+    monitor, began = options.monitor, None
+    if monitor is not None:
+        began = monitor.start(checksum_of((objective, domain, method, start, options)))
+        run, began = lax.optimization_barrier((run, began))
+
+    def unfinished(loop: _Loop) -> Array:
+        return (loop.run.status == RUNNING) & (loop.nfev < options.max_evals) & ~loop.interrupted
+
+    def record(loop: _Loop, run: Run, cut: Cut) -> _Loop:
+        after = _record(loop, run, cut)
+        if monitor is None or began is None:
+            return after
+        news = run.best.point, run.best.value, after.nfev, run.method_state.gap
+        return replace(after, interrupted=monitor.poll(unfinished(loop), began, *news))
+
+    loop = fresh = _Loop(run, jnp.int32(0), blank_history(options.history, start), jnp.array(False))
     if warm_start is not None:
         old = warm_start._run
         check_fits(old, run)
 
-        def compare() -> _Loop:
+        def compare(fresh: _Loop) -> _Loop:
             cut = Cut(old.best.point, *objective(old.best.point))
-            return _record(fresh, resumed(method, setting, run, old, cut, options.target), cut)
+            counted = replace(fresh, interrupted=~plausible)  # in lockstep, all lanes come here
+            return record(counted, resumed(method, setting, run, old, cut, options.target), cut)
 
         plausible = old.started & (warm_start._checksum == 0) & (run.status == RUNNING)
-        loop = lax.cond(plausible, compare, lambda: fresh)
+        loop = lax.cond(plausible, compare, lambda fresh: fresh, fresh)
 
     # If the oracle cannot share a kernel with the rest of the loop, the rest gets its own.
-    apart = options.progress or not fits(objective.program.oracle.jaxpr)
+    quiet = not options.progress and monitor is None
+    apart = not quiet or not fits(objective.program.oracle.jaxpr)
     turn = (
         partial(lanes.run, lambda _, *inputs: advance(*inputs))
         if schedule.in_turn and apart
         else advance
     )
-
-    def unfinished(loop: _Loop) -> Array:
-        return (loop.run.status == RUNNING) & (loop.nfev < options.max_evals)
 
     def show(running: Array, loop: _Loop) -> None:
         if schedule.lanes is not None:
@@ -141,16 +164,14 @@ def _solve(
             )
 
     def iterate(loop: _Loop) -> _Loop:
-        cut = Cut(loop.run.point, *objective(loop.run.point))
-        after = _record(loop, turn(method, setting, loop.run, cut, options.target), cut)
+        cut = Cut(loop.run.point, *objective.answer(loop.run.point))
+        after = record(loop, turn(method, setting, loop.run, cut, options.target), cut)
         show(unfinished(loop), after)
         return after
 
     show(~unfinished(loop), loop)
-    loop = while_loop(schedule, objective, domain, quiet=not options.progress)(
-        unfinished, iterate, loop
-    )
-    report, status = conclude(method, setting, loop.run)
+    loop = while_loop(schedule, objective, domain, quiet=quiet)(unfinished, iterate, loop)
+    report, status = conclude(method, setting, loop.run, loop.interrupted)
     return Outcome(report, status, loop.nfev, loop.history, State(loop.run, jnp.uint32(0)))
 
 
@@ -168,7 +189,7 @@ def _record(loop: _Loop, run: Run, cut: Cut) -> _Loop:
         path = (None, None) if history.x is None else (cut.point, cut.gradient)
         entry = History(cut.value, run.method_state.gap, *path)
         history = jax.tree.map(lambda log, new: assign(log, loop.nfev, new), history, entry)
-    return _Loop(run, loop.nfev + 1, history)
+    return _Loop(run, loop.nfev + 1, history, jnp.array(False))
 
 
 def keeps_path(length: int, point: Array) -> bool:
@@ -185,9 +206,12 @@ def blank_history(length: int | None, start: Array) -> History | None:
     return History(numbers, numbers, path, path)
 
 
-def conclude(method: Method, setting: Setting, run: Run) -> tuple[Report, Array]:
-    """The report on a run that has ended or is out of calls, and its status."""
-    status = jnp.where(run.status == RUNNING, Status.MAX_EVALS.value, run.status)
+def conclude(
+    method: Method, setting: Setting, run: Run, interrupted: Array | bool = False
+) -> tuple[Report, Array]:
+    """The report on a run that has ended, is out of calls or was `interrupted`, and its status."""
+    status = jnp.where(interrupted, Status.INTERRUPTED.value, Status.MAX_EVALS.value)
+    status = jnp.where(run.status == RUNNING, status, run.status)
     converged = status == Status.CONVERGED.value
     # The method may have converged on the very call that reached the target.
     state = run.method_state

@@ -4,11 +4,9 @@ The method's turn is compiled apart from the oracle, so one program serves every
 same number of variables, and Ctrl-C is heard between any two calls.
 """
 
-import itertools
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +18,15 @@ from plbl._core.feasible import Domain
 from plbl._core.status import RUNNING
 from plbl._jax.compiling import Compiled, as_lane, compiler_options, in_background
 from plbl._jax.packing import Packing
-from plbl._loop import driver, progress
-from plbl._loop.driver import History, Options, Outcome
+from plbl._loop import driver
+from plbl._loop.driver import Options, Outcome
+from plbl._loop.log import Log
 from plbl._loop.turn import Run, advance, open_run
 from plbl._loop.warm_start import State, check_fits, checksum_of, resumed
 from plbl._methods.base import Method, Setting
 from plbl._oracle import Objective
 from plbl._oracle.objective import Program
+from plbl._oracle.terms import Terms
 
 # Optimising a turn takes several seconds. Up to this many variables no solve would win them back.
 QUICK_DIMENSION = 32
@@ -54,6 +54,13 @@ class _Kind:
         return self.runs.pack(run), run.point, jnp.stack(news)
 
 
+class Aborted(BaseException):
+    """An exception has ended a solve, which had got as far as `outcome`."""
+
+    def __init__(self, error: BaseException, outcome: Outcome) -> None:
+        self.error, self.outcome = error, outcome
+
+
 def solve(
     objective: Objective,
     domain: Domain,
@@ -63,57 +70,86 @@ def solve(
     warm_start: State | None = None,
 ) -> Outcome:
     """`driver.solve`, for concrete arrays on one CPU device."""
-    given = [domain, method, start, replace(options, history=None, progress=False)]
+    given = [domain, method, start, options.unwatched]
     kind, opening, closing = _ends(Packing.of(given), Packing.of(objective.aux_shape))
-    checksum, old = checksum_of((objective, domain), np), None
+    checksum, old = checksum_of((objective, domain, options.oracle_error), np), None
     if warm_start is not None:
         check_fits(warm_start._run, kind.runs.shapes)
         if warm_start._run.started:
             given[2] = warm_start._run.best.point
             old = warm_start._run if int(warm_start._checksum) == int(checksum) else None
     fixed, sent = opening(*given)
-    log, budget = _Log(options), int(options.max_evals)
+    stepper = _Stepper(objective, kind, fixed, *sent[:2])
+    if options.monitor is not None:
+        stepper.compile(old)
+    log = Log(options)
 
-    def goes_on(cut: Cut, status: float, best: float, gap: float) -> bool:
-        done = status != RUNNING or log.calls + 1 >= budget
-        log.add(cut, best, gap, done)
-        return not done
+    def outcome(interrupted: bool) -> Outcome:
+        report, status, run = closing(fixed, stepper.packed, np.bool_(interrupted))
+        nfev, stamp = jax.device_put((np.int32(log.calls), checksum))
+        return Outcome(report, status, nfev, log.history(start), State(run, stamp))
 
-    running = np.asarray(sent[2])[0] == RUNNING
-    if running and old is not None:
-        cut = Cut(old.best.point, *_oracle(objective.program)(objective.params, old.best.point))
-        sent = _resume(kind, fixed, sent[0], old, cut)
-        running = goes_on(cut, *np.asarray(sent[2]).tolist())
-    packed = _iterate(objective, kind, fixed, sent, goes_on) if running else sent[0]
-    report, status, run = closing(fixed, packed)
-    nfev, checksum = jax.device_put((np.int32(log.calls), checksum))
-    return Outcome(report, status, nfev, log.history(start), State(run, checksum))
+    try:
+        running = np.asarray(sent[2])[0] == RUNNING
+        if running and old is not None:
+            running = log.goes_on(*stepper.resume(old))
+        while running:
+            running = log.goes_on(*stepper.step())
+    except BaseException as error:
+        if not log.calls or any(array.is_deleted() for array in stepper.packed):
+            raise
+        raise Aborted(error, outcome(True)) from None
+    return outcome(log.interrupted)
 
 
 def go_on(
     objective: Objective, method: Method, setting: Setting, run: Run, calls: int, enough: float
 ) -> Run:
     """Continue `run` until it ends, has made so many `calls`, or has a gap that is `enough`."""
-    constants, made = (method, setting, np.array(-np.inf, run.point.dtype)), itertools.count(1)
+    constants = method, setting, np.array(-np.inf, run.point.dtype)
     kind = _Kind(Packing.of(constants), Packing.of(run))
-
-    def goes_on(_: Cut, status: float, __: float, gap: float) -> bool:
-        return status == RUNNING and next(made) < calls and not gap <= enough
-
     fixed, sent = _pack(kind, constants, run)
-    last: Run = _unpack(kind, _iterate(objective, kind, fixed, sent, goes_on))
+    stepper = _Stepper(objective, kind, fixed, *sent[:2])
+    for _ in range(calls):
+        _, status, _, gap = stepper.step()
+        if status != RUNNING or gap <= enough:
+            break
+    last: Run = _unpack(kind, stepper.packed)
     return last
 
 
-def _iterate(
-    objective: Objective, kind: _Kind, fixed: Arrays, sent: Sent, goes_on: Callable[..., bool]
-) -> Arrays:
-    oracle, turn, (run, point, _) = _oracle(objective.program), _turn(kind), sent
-    while True:
-        answer = oracle(objective.params, point)
-        cut, (run, point, news) = Cut(point, *answer), turn(fixed, run, *answer)
-        if not goes_on(cut, *np.asarray(news).tolist()):
-            return run
+class _Stepper:
+    """A run in progress. Each call gives the cut, the status, the best value and the gap."""
+
+    def __init__(
+        self, objective: Objective, kind: _Kind, fixed: Arrays, packed: Arrays, point: Array
+    ) -> None:
+        self._objective, self._kind, self._fixed = objective, kind, fixed
+        self._oracle, self._turn = _oracle(objective.program), _turn(kind)
+        self.packed, self._point = packed, point
+
+    def compile(self, old: Run | None) -> None:
+        """Get that done before a clock starts."""
+        self._oracle.lower(self._objective.params, self._point).compile()
+        if old is not None:
+            _resume.lower(self._kind, self._fixed, self.packed, old, old.best).compile()
+        self._turn.wait()
+
+    def step(self) -> tuple[Cut, float, float, float]:
+        point, answer = self._point, self._ask(self._point)
+        self.packed, self._point, news = self._turn(self._fixed, self.packed, *answer)
+        return Cut(point, *answer), *np.asarray(news).tolist()
+
+    def resume(self, old: Run) -> tuple[Cut, float, float, float]:
+        cut = Cut(old.best.point, *self._ask(old.best.point)[:3])
+        self.packed, self._point, news = _resume(self._kind, self._fixed, self.packed, old, cut)
+        return cut, *np.asarray(news).tolist()
+
+    def _ask(self, point: Array) -> Any:
+        answer = self._oracle(self._objective.params, point)
+        if self._objective.program.calls_host:  # it may raise, and the turn would consume the run
+            answer[0].block_until_ready()
+        return answer
 
 
 @lru_cache(CACHED)
@@ -123,7 +159,11 @@ def _turn(kind: _Kind) -> Compiled:
         return kind.send(advance(method, setting, run, Cut(run.point, *answer), target))
 
     cut, state = kind.runs.shapes.best, (kind.fixed.packed_shapes, kind.runs.packed_shapes)
-    answer = cut.value, cut.gradient, cut.aux
+    terms = None
+    if count := kind.fixed.shapes[1].terms:
+        shapes = (count,), (count, cut.point.size)
+        terms = Terms(*(jax.ShapeDtypeStruct(shape, cut.value.dtype) for shape in shapes))  # type: ignore[arg-type]
+    answer = cut.value, cut.gradient, cut.aux, terms
     return in_background(turn, *state, *answer, quick=kind.quick, donated=[1])
 
 
@@ -140,23 +180,24 @@ def _ends(given: Packing, aux: Packing) -> tuple[_Kind, Compiled, Compiled]:
         constants, run = begin(*operands)
         return kind.fixed.pack(constants), kind.send(run)
 
-    def closing(fixed: Arrays, packed: Arrays) -> Any:
+    def closing(fixed: Arrays, packed: Arrays, interrupted: Array) -> Any:
         (method, setting, _), run = kind.fixed.unpack(fixed), kind.runs.unpack(packed)
-        return *driver.conclude(method, setting, run), run
+        return *driver.conclude(method, setting, run, interrupted), run
 
     kind = _Kind(*map(Packing.of, jax.eval_shape(begin, *given.shapes)))
     _turn(kind)  # the longest to compile starts first
     state = kind.fixed.packed_shapes, kind.runs.packed_shapes
     opens = in_background(opening, *given.shapes, quick=kind.quick)
-    return kind, opens, in_background(closing, *state, quick=kind.quick)
+    flag = jax.ShapeDtypeStruct((), np.bool_)
+    return kind, opens, in_background(closing, *state, flag, quick=kind.quick)
 
 
 @lru_cache(CACHED)
-def _oracle(program: Program) -> Callable[..., Any]:
+def _oracle(program: Program) -> Any:
     """A jitted function would compare the programs at every call."""
 
     def oracle(params: tuple[Array, ...], point: Array) -> Any:
-        return Objective(params, program)(point)
+        return Objective(params, program).answer(point)
 
     return jax.jit(as_lane(oracle))
 
@@ -179,34 +220,3 @@ def _pack(kind: _Kind, constants: Any, run: Run) -> tuple[Arrays, Sent]:
 @_quickly
 def _unpack(kind: _Kind, packed: Arrays) -> Any:
     return kind.runs.unpack(packed)
-
-
-class _Log:
-    """The count of calls, the history and the progress bar."""
-
-    def __init__(self, options: Options) -> None:
-        self.calls = 0
-        self._options = options
-        self._entries: list[History] = []
-
-    def add(self, cut: Cut, best: float, gap: float, done: bool) -> None:
-        self.calls += 1
-        if self._options.history is not None:
-            has_path = driver.keeps_path(self._options.history, cut.point)
-            path = (cut.point, cut.gradient) if has_path else (None, None)
-            self._entries.append(History(cut.value, cast(Array, gap), *path))
-        if self._options.progress:
-            progress.show(1, True, self.calls, best, gap, done)
-
-    def history(self, start: Array) -> History | None:
-        def column(blank: Any, *entries: Any) -> Array:
-            whole = np.full(blank.shape, np.nan, blank.dtype)
-            for row, entry in enumerate(entries):
-                whole[row] = entry
-            return jax.device_put(whole)
-
-        if self._options.history is None:
-            return None
-        blank = jax.eval_shape(partial(driver.blank_history, self._options.history), start)
-        history: History = jax.tree.map(column, blank, *self._entries)
-        return history

@@ -74,8 +74,11 @@ def begin(method: Method, setting: Setting, start: Array, aux_shape: Any) -> Run
 def advance(method: Method, setting: Setting, run: Run, cut: Cut, target: Array) -> Run:
     """Take in the oracle's answer at `run.point`."""
     usable = jnp.isfinite(cut.value) & jnp.isfinite(cut.gradient @ cut.gradient)
+    cut, terms = replace(cut, terms=None), cut.terms
+    if terms is not None:
+        usable &= jnp.isfinite(jnp.sum(terms.gradients**2))
     best = select(jnp.isfinite(cut.value) & (cut.value < run.best.value), cut, run.best)
-    observed = Observation(cut, best, first=~run.started, fraction=run.fraction)
+    observed = Observation(cut, best, first=~run.started, fraction=run.fraction, terms=terms)
     state = when(usable, lambda state: method._tell(setting, state, observed), run.method_state)
     failures = jnp.where(usable, 0, run.failures + 1)
     run = replace(

@@ -18,6 +18,7 @@ from plbl._core.feasible import Domain, Nudge
 from plbl._core.status import RUNNING
 from plbl._jax.kernel import VECTOR_WIDTH
 from plbl._jax.pytrees import pytree, static
+from plbl._oracle.terms import Terms
 
 # By default the buffer holds every cut that can meet at a vertex, and up to `MANY_CUTS` about twice
 # that, as a cube's faces need. Above `VERTEX_DIMENSION` variables it keeps to `BUFFER_NUMBERS`.
@@ -35,10 +36,16 @@ class Setting:
     default_atol: Array  # nobody chose `atol`, so it knows nothing of the objective
     convex: Array  # the objective's program proves it so, for its data
     always_convex: bool = static(False)  # and for any, so that no other case need be compiled
+    oracle_error: Array | None = None  # the most by which a value may be too low
+    terms: int = static(0)  # of a sum
 
     @property
     def domain(self) -> Domain:
         return self.nudge.domain
+
+    @property
+    def leeway(self) -> Array | float:
+        return 0.0 if self.oracle_error is None else self.oracle_error
 
     def tolerance(self, value: Array) -> Array:
         return self.atol + self.rtol * jnp.abs(value)
@@ -54,6 +61,7 @@ class Observation:
     # One, unless the objective was not finite at the trial. Then the cut was taken this share of
     # the way from the best point to the trial.
     fraction: Array
+    terms: Terms | None = None
 
 
 @pytree

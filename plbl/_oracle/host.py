@@ -8,11 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from plbl._jax.references import Keyed, reference
+from plbl._jax.callbacks import call_host
+from plbl._jax.references import reference
 from plbl._jax.tracers import is_traced
-from plbl._jax.varying import vary, varying_axes
 from plbl._oracle import calls
 from plbl._oracle.layout import Layout, is_real, layout_of
 
@@ -59,7 +58,7 @@ class _AuxSpec:
         return converted
 
 
-def _split(result: Any, has_aux: bool) -> tuple[Any, Any, Any]:
+def _split(result: Any, has_aux: bool, terms: bool) -> tuple[Any, Any, Any]:
     """The value, the gradient and aux from whatever the oracle returned."""
     form = "((f, aux), g)" if has_aux else "(f, g)"
     if not isinstance(result, tuple | list) or len(result) != 2:
@@ -70,6 +69,7 @@ def _split(result: Any, has_aux: bool) -> tuple[Any, Any, Any]:
         )
     value, gradient = result
     paired = isinstance(value, tuple | list) and len(value) == 2
+    paired = paired and (not terms or np.ndim(value[0]) > 0)  # a list may hold two terms
     if has_aux and not paired:
         raise TypeError(f"has_aux=True needs the oracle to return {form}, but it returned (f, g).")
     if paired and not has_aux:
@@ -78,10 +78,17 @@ def _split(result: Any, has_aux: bool) -> tuple[Any, Any, Any]:
             "inside another function, also declare aux with from_numpy(oracle, aux=example)."
         )
     value, aux = value if has_aux else (value, None)
-    if np.shape(value) != () or not is_real(np.asarray(value).dtype):
+    value = np.asarray(value)
+    found = f"but it is {value.dtype} with shape {value.shape}"
+    if terms and not (value.ndim == 1 and value.size and is_real(value.dtype)):
         raise TypeError(
-            f"The oracle's value must be a real scalar, but it is {np.asarray(value).dtype} with "
-            f"shape {np.shape(value)}. Return float(f)."
+            f"With terms=True, the oracle's value must be a real vector with an entry for each "
+            f"term, {found}. Return the terms without summing them."
+        )
+    if not terms and (value.ndim or not is_real(value.dtype)):
+        raise TypeError(
+            f"The oracle's value must be a real scalar, {found}. Return float(f), or pass "
+            "terms=True if these are the terms of a sum."
         )
     return value, gradient, aux
 
@@ -121,14 +128,21 @@ class _Callback:
 
     layout: Layout
     aux: _AuxSpec | None
+    lead: tuple[int, ...]  # the shape of the value
     key: Hashable
     objects: Callable[[], _Objects] = dataclasses.field(compare=False)
 
-    def __call__(self, x: list[Any], traced: list[Any]) -> list[np.ndarray]:
-        point = self.layout.treedef.unflatten(np.array(leaf) for leaf in x)
-        result = self.objects()(point, traced)
-        value, gradient, aux = _split(result, self.aux is not None)
-        parts = self.layout.matching_leaves(gradient, "The oracle's gradient")
+    def __call__(self, inputs: list[Any]) -> list[np.ndarray]:
+        count = len(self.layout.shapes)
+        point = self.layout.treedef.unflatten(np.array(leaf) for leaf in inputs[:count])
+        result = self.objects()(point, inputs[count:])
+        value, gradient, aux = _split(result, self.aux is not None, bool(self.lead))
+        if value.shape != self.lead:
+            raise ValueError(
+                f"The oracle returned {value.size} terms, not {self.lead[0]}. Return the same "
+                "terms in every call, and as many as aux has rows."
+            )
+        parts = self.layout.matching_leaves(gradient, "The oracle's gradient", self.lead)
         # Copies, because an oracle may reuse its buffers in the next call.
         return [
             np.array(value, self.layout.dtype),
@@ -137,52 +151,15 @@ class _Callback:
         ]
 
 
-@dataclasses.dataclass(frozen=True)
-class _InWords(Keyed):
-    """A callback whose 64-bit arrays travel as pairs of 32-bit words.
-
-    JAX narrows them otherwise, when x64 is enabled by a context manager: that setting is local to
-    a thread, and callbacks may run on another.
-    """
-
-    callback: _Callback
-    dtypes: tuple[np.dtype, ...]
-
-    def __call__(self, *inputs: Any) -> list[np.ndarray]:
-        arrays = [
-            np.array(a).view(dtype)[..., 0] if _is_wide(dtype) else a
-            for a, dtype in zip(inputs, self.dtypes, strict=True)
-        ]
-        count = len(self.callback.layout.shapes)
-        results = self.callback(arrays[:count], arrays[count:])
-        return [
-            np.ascontiguousarray(a[..., None]).view(np.uint32) if _is_wide(a.dtype) else a
-            for a in results
-        ]
-
-
-def _is_wide(dtype: Any) -> bool:
-    return dtype in (np.float64, np.int64, np.uint64)
-
-
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _call_host(callback: _Callback, inputs: list[Any]) -> list[Any]:
-    layout = callback.layout
+    layout, lead = callback.layout, callback.lead
     specs = [
-        jax.ShapeDtypeStruct((), layout.dtype),
-        *map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes),
+        jax.ShapeDtypeStruct(lead, layout.dtype),
+        *map(jax.ShapeDtypeStruct, [lead + shape for shape in layout.shapes], layout.dtypes),
         *(callback.aux.leaves if callback.aux else ()),
     ]
-    results = jax.pure_callback(
-        _InWords(callback, tuple(a.dtype for a in inputs)),
-        [jax.ShapeDtypeStruct((*s.shape, 2), np.uint32) if _is_wide(s.dtype) else s for s in specs],
-        *(lax.bitcast_convert_type(a, np.uint32) if _is_wide(a.dtype) else a for a in inputs),
-        vmap_method="sequential",
-    )
-    return [
-        vary(lax.bitcast_convert_type(a, s.dtype) if _is_wide(s.dtype) else a, varying_axes(inputs))
-        for a, s in zip(results, specs, strict=True)
-    ]
+    return call_host(callback, specs, inputs)
 
 
 @_call_host.defjvp
@@ -202,6 +179,7 @@ class HostOracle:
     aux: _AuxSpec | None
     # Where the call in progress keeps its objects. Without one, the program holds them itself.
     slot: int | None = None
+    lead: tuple[int, ...] = ()  # the shape of the value
 
     def __call__(self, x: Any, /, *args: Any, **kwargs: Any) -> Any:
         layout = layout_of(x)
@@ -212,14 +190,15 @@ class HostOracle:
         traced = list(filter(_is_jax, leaves))
         objects = _Objects(self.oracle, treedef, leaves)
         if self.slot is None:
-            callback = _Callback(layout, self.aux, objects.key(), lambda: objects)
+            callback = _Callback(layout, self.aux, self.lead, objects.key(), lambda: objects)
         else:
             calls.put(self.slot, objects)
-            callback = _Callback(layout, self.aux, self.slot, partial(calls.get, self.slot))
+            lender = partial(calls.get, self.slot)
+            callback = _Callback(layout, self.aux, self.lead, self.slot, lender)
         if any(is_traced(leaf) for leaf in [*point, *traced]):
             value, *rest = _call_host(callback, [*point, *traced])
         else:
-            value, *rest = callback(point, traced)
+            value, *rest = callback([*point, *traced])
         gradient = layout.treedef.unflatten(rest[: len(point)])
         if self.aux is None:
             return value, gradient
@@ -229,23 +208,29 @@ class HostOracle:
         """The oracle for one trace, whose program serves other oracles and objects as well."""
         return dataclasses.replace(self, slot=calls.reserve())
 
-    def probed(self, x: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> "HostOracle":
-        """Learn the shapes in aux from one call at a concrete ``x``.
+    def shaped(
+        self, x: Callable[[], Any], arguments: Any, *, has_aux: bool, terms: bool
+    ) -> "HostOracle":
+        """Learn the shapes in aux and the number of terms, if need be from a call at ``x()``.
 
         Ones stand in for traced arguments, whose values are not known yet.
         """
-
-        leaves, treedef = flatten_arguments((args, kwargs), _is_jax)
+        rows = [leaf.shape[:1] for leaf in self.aux.leaves if leaf.shape] if self.aux else []
+        if (self.aux or not has_aux) and (rows or not terms):
+            return dataclasses.replace(self, lead=rows[0] if terms else ())
+        point = jax.tree.map(np.array, x())
+        leaves, treedef = flatten_arguments(arguments, _is_jax)
         known = [np.ones(a.shape, a.dtype) if is_traced(a) else a for a in filter(_is_jax, leaves)]
         try:
-            result = _Objects(self.oracle, treedef, leaves)(jax.tree.map(np.array, x), known)
+            result = _Objects(self.oracle, treedef, leaves)(point, known)
         except Exception as error:
             error.add_note(
-                "plbl made this call to learn the shapes in aux, with stand-ins for any traced "
-                "values. from_numpy(oracle, aux=example) makes no such call."
+                "plbl made this call to learn the shapes of the results, with stand-ins for any "
+                "traced values. from_numpy(oracle, aux=example) makes no such call."
             )
             raise
-        return HostOracle(self.oracle, _AuxSpec.of(_split(result, has_aux=True)[2]))
+        value, _, aux = _split(result, has_aux, terms)
+        return HostOracle(self.oracle, _AuxSpec.of(aux) if has_aux else None, lead=value.shape)
 
 
 def _converter(leaf: Any) -> Callable[[Any], Any]:
@@ -267,9 +252,10 @@ def from_numpy(oracle: Callable[..., Any], *, aux: Any = None) -> Callable[..., 
     Args:
         oracle: ``oracle(x, *args)`` returns ``(f, g)``, the value and a subgradient shaped like
             ``x``, or ``((f, aux), g)`` for use with ``has_aux=True``. ``x`` is a writable NumPy
-            copy of the point, in the structure of ``x0``.
-        aux: An example of ``aux``, for its shapes and dtypes. Without it, ``has_aux=True`` costs
-            one more call, when the solve is traced.
+            copy of the point, in the structure of ``x0``. With ``terms=True``, ``f`` is a vector,
+            and ``g`` has a row for each term and may be a SciPy sparse matrix.
+        aux: An example of ``aux``, for its shapes and dtypes. Without it, ``has_aux=True`` or
+            ``terms=True`` costs one more call, when the solve is traced.
 
     Returns:
         A function to pass as ``fun``. It implies ``value_and_grad=True``.

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from plbl._oracle.arrays import copied
 
@@ -29,27 +29,22 @@ class Layout:
     def sizes(self) -> tuple[int, ...]:
         return tuple(math.prod(shape) for shape in self.shapes)
 
-    def ravel(self, tree: Any, name: str = "The point") -> Array:
-        """Flatten a pytree shaped like ``x0``. ``name`` says what it is in error messages."""
-        parts = [
-            jnp.asarray(leaf, self.dtype).reshape(-1) for leaf in self.matching_leaves(tree, name)
-        ]
-        return parts[0] if len(parts) == 1 else jnp.concatenate(parts)
+    def ravel(self, tree: Any, name: str = "The point", lead: tuple[int, ...] = ()) -> Array:
+        """Flatten a pytree shaped like ``x0`` after its `lead`. ``name`` is for error messages."""
+        pairs = zip(self.matching_leaves(tree, name, lead), self.sizes, strict=True)
+        parts = [jnp.asarray(leaf, self.dtype).reshape(*lead, size) for leaf, size in pairs]
+        return parts[0] if len(parts) == 1 else jnp.concatenate(parts, axis=-1)
 
-    def unravel(self, flat: Array) -> Any:
+    def unravel(self, flat: Array | np.ndarray) -> Any:
         """Undo `ravel` along the last axis, keeping any leading axes."""
         leaves, start = [], 0
         for shape, dtype, size in zip(self.shapes, self.dtypes, self.sizes, strict=True):
-            part = (
-                flat
-                if size == flat.shape[-1]
-                else lax.slice_in_dim(flat, start, start + size, axis=-1)
-            )
+            part = flat if size == flat.shape[-1] else flat[..., start : start + size]
             leaves.append(part.reshape(flat.shape[:-1] + shape).astype(dtype))
             start += size
         return self.treedef.unflatten(leaves)
 
-    def matching_leaves(self, tree: Any, name: str) -> list[Any]:
+    def matching_leaves(self, tree: Any, name: str, lead: tuple[int, ...] = ()) -> list[Any]:
         """The leaves of ``tree``, if it is real and shaped like ``x0``. NumPy's are copies."""
         try:
             # Stopping at x0's leaves lets a list of numbers stand for an array.
@@ -60,6 +55,7 @@ class Layout:
                 f"{self.treedef}. Give it the same containers and keys as x0."
             ) from None
         for index, (leaf, shape) in enumerate(zip(leaves, self.shapes, strict=True)):
+            leaf = leaf.toarray() if hasattr(leaf, "toarray") else leaf
             traced = any(isinstance(part, jax.Array) for part in jax.tree.leaves(leaf))
             try:
                 array = jnp.asarray(copied(leaf)) if traced else np.array(leaf)
@@ -71,7 +67,12 @@ class Layout:
                     f"{name} holds {found} where {self._leaf_name(index)} is a real array of "
                     f"shape {shape}. Give it one real number for each entry of x0."
                 )
-            if array.shape != shape:
+            if lead and array.shape != lead + shape:
+                raise ValueError(
+                    f"{name} has shape {array.shape} where {self._leaf_name(index)} has shape "
+                    f"{shape}. With {lead[0]} terms it needs the shape {lead + shape}."
+                )
+            if array.shape != lead + shape:
                 raise ValueError(
                     f"{name} has shape {array.shape} where {self._leaf_name(index)} has shape "
                     f"{shape}. Give it one entry for each entry of x0, in the same shape."

@@ -15,6 +15,7 @@ from plbl._jax.fingerprint import RULE_DEPTH, fingerprint
 from plbl._jax.jaxprs import ClosedJaxpr
 from plbl._jax.varying import vary_like
 from plbl._oracle.layout import Layout
+from plbl._oracle.terms import Terms
 
 
 class Program:
@@ -24,11 +25,13 @@ class Program:
     give. So a program that will not be differentiated again need not ``compare_rules``.
 
     Attributes:
-        oracle: Maps ``(x, *params)`` to ``(value, gradient, *aux)``.
-        primal: Maps ``x`` and the leading ``params`` to ``(value, *aux)``. None if the gradient is
-            the user's.
+        oracle: Maps ``(x, *params)`` to ``(value, gradient, *aux)``, and then to the values and
+            the gradients of the terms, if there are any.
+        primal: Maps ``x`` and the leading ``params`` to ``(value, *aux)``, where a sum's value is
+            the vector of its terms. None if the gradient is the user's.
         reversible: Whether reverse mode can differentiate it.
         source: `primal` as the user wrote it, before its derivatives were made safe.
+        terms: How many terms get a model of their own; zero for an objective given whole.
     """
 
     def __init__(
@@ -40,6 +43,7 @@ class Program:
         reversible: bool,
         compare_rules: bool = True,
         source: ClosedJaxpr | None = None,
+        terms: int = 0,
     ) -> None:
         self.layout = layout
         self.aux_treedef = aux_treedef
@@ -47,9 +51,11 @@ class Program:
         self.primal = primal
         self.reversible = reversible
         self.source = source
+        self.terms = terms
         self.calls_host = jaxprs.calls_host(oracle)
         depth = RULE_DEPTH if compare_rules else 0
-        self._key: Hashable = layout, aux_treedef, fingerprint((oracle, primal, source), depth)
+        programs = fingerprint((oracle, primal, source), depth)
+        self._key: Hashable = layout, aux_treedef, terms, programs
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -76,8 +82,14 @@ class Objective:
 
     def __call__(self, x: Array) -> tuple[Array, Array, Any]:
         """The value, the flat gradient and ``aux`` at ``x``."""
-        value, gradient, *aux = _run(self.program.oracle, x, self.params)
-        return value, gradient, self.program.aux_treedef.unflatten(aux)
+        return self.answer(x)[:3]
+
+    def answer(self, x: Array) -> tuple[Array, Array, Any, Terms | None]:
+        """The same, and the terms of a sum."""
+        value, gradient, *rest = _run(self.program.oracle, x, self.params)
+        count = self.program.aux_treedef.num_leaves
+        terms = Terms(*rest[count:]) if self.program.terms else None
+        return value, gradient, self.program.aux_treedef.unflatten(rest[:count]), terms
 
     def value(self, x: Array) -> tuple[Array, Any]:
         """The value and ``aux`` at ``x``, differentiable in ``x`` and ``params``."""
@@ -86,7 +98,7 @@ class Objective:
             value, *aux = _with_given_gradient(program, x, self.params)
         else:
             value, *aux = _run(program.primal, x, self.params)
-        return value, program.aux_treedef.unflatten(aux)
+        return value.sum() if value.ndim else value, program.aux_treedef.unflatten(aux)
 
     def unravel(self, x: Array) -> Any:
         """The pytree shaped like ``x0``. Leading axes of ``x`` lead in every leaf."""
@@ -115,10 +127,9 @@ class Objective:
 
     @property
     def aux_shape(self) -> Any:
-        avals: list[Any] = self.program.oracle.out_avals[2:]
-        return self.program.aux_treedef.unflatten(
-            jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals
-        )
+        treedef = self.program.aux_treedef
+        avals: list[Any] = self.program.oracle.out_avals[2:][: treedef.num_leaves]
+        return treedef.unflatten(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals)
 
 
 def is_pure(tree: Any) -> bool:
@@ -137,9 +148,13 @@ def _run(closed: ClosedJaxpr, x: Array, params: Sequence[Array]) -> list[Array]:
     return [result if isinstance(result, Array) else jnp.asarray(result) for result in results]
 
 
+def _run_whole(program: Program, x: Array, params: Sequence[Array]) -> list[Array]:
+    return _run(program.oracle, x, params)[: 2 + program.aux_treedef.num_leaves]
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _with_given_gradient(program: Program, x: Array, params: tuple[Array, ...]) -> list[Array]:
-    value, _, *aux = _run(program.oracle, x, params)
+    value, _, *aux = _run_whole(program, x, params)
     return [value, *aux]
 
 
@@ -152,7 +167,7 @@ def _given_gradient_jvp(program: Program, primals: Any, tangents: Any) -> tuple[
 
         def outputs(changed: dict[int, Array]) -> list[Array]:
             x, *params = (changed.get(i, value) for i, value in enumerate(inputs))
-            return _run(program.oracle, x, params)
+            return _run_whole(program, x, params)
 
         return jax.jvp(outputs, ({i: inputs[i] for i in moving},), (moving,))
 

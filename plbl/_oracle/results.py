@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 
 from plbl._oracle.layout import Layout, is_real
+from plbl._oracle.terms import check_aux
 
 _NUMBERS = (jax.Array, np.ndarray, np.generic, int, float, complex)
 
 
 def split_result(
-    result: Any, layout: Layout, value_and_grad: bool, has_aux: bool
+    result: Any, layout: Layout, value_and_grad: bool, has_aux: bool, terms: bool
 ) -> tuple[list[Array], Any]:
     """The value, followed by the flat gradient if the user gives one; and aux."""
     gradient, aux = [], None
@@ -33,10 +34,13 @@ def split_result(
                 f"{_describe(result)}. Return aux too, or drop has_aux."
             )
         result, aux = result
-    value = _scalar(result).astype(layout.dtype)
+    value = (_vector if terms else _scalar)(result).astype(layout.dtype)
     if value_and_grad:
-        gradient.append(layout.ravel(given, "The gradient returned by fun"))
-    return [value, *gradient], jax.tree_util.tree_map_with_path(_aux_leaf, aux)
+        gradient.append(layout.ravel(given, "The gradient returned by fun", value.shape))
+    aux = jax.tree_util.tree_map_with_path(_aux_leaf, aux)
+    if terms:
+        check_aux(aux, value.size)
+    return [value, *gradient], aux
 
 
 def _is_pair(result: Any) -> bool:
@@ -63,13 +67,28 @@ def _scalar(result: Any) -> Array:
     value = jnp.asarray(result)
     if value.shape:
         remedy = ".squeeze()" if value.size == 1 else ".sum(), .max() or a norm"
-        raise TypeError(f"{problem} Reduce it to shape () with {remedy}.")
+        other = ", or pass terms=True to model each term of a sum" if value.size > 1 else ""
+        raise TypeError(f"{problem} Reduce it to shape () with {remedy}{other}.")
     if not is_real(value.dtype):
         raise TypeError(
             f"fun must return a real scalar, but it returned a {value.dtype} one. "
             "Return its .real part or its jnp.abs."
         )
     return value
+
+
+def _vector(result: Any) -> Array:
+    problem = f"With terms=True, fun must return a real vector, but it returned {_describe(result)}"
+    if isinstance(result, tuple | list):
+        raise TypeError(
+            f"{problem}. Join the terms with jnp.hstack. Pass has_aux=True if it returns (f, aux), "
+            "and value_and_grad=True if it returns (f, g)."
+        )
+    if not isinstance(result, _NUMBERS) or np.ndim(result) != 1 or not np.size(result):
+        raise TypeError(f"{problem}. Return one entry for each term, without summing them.")
+    if not is_real(dtype := jnp.result_type(result)):
+        raise TypeError(f"{problem} of {dtype}. Return its .real part or its jnp.abs.")
+    return jnp.asarray(result)
 
 
 def _aux_leaf(path: Any, leaf: Any) -> Array:

@@ -18,7 +18,7 @@ from plbl._jax.varying import vary, varying_axes
 from plbl._oracle import calls, recent
 from plbl._oracle.arrays import copied
 from plbl._oracle.explain import explained
-from plbl._oracle.gradient import differentiate
+from plbl._oracle.gradient import differentiate, summed
 from plbl._oracle.host import HostOracle, flatten_arguments
 from plbl._oracle.layout import Layout, is_real, layout_of
 from plbl._oracle.objective import Objective, Program
@@ -26,6 +26,7 @@ from plbl._oracle.results import split_result
 from plbl._oracle.rewrite import rewrite
 from plbl._oracle.source import without_data
 from plbl._oracle.tables import as_arrays
+from plbl._oracle.terms import groups
 
 _MAY_NEED_FIXED_ARGUMENTS = (
     TypeError,
@@ -46,6 +47,7 @@ class _Call:
     leaves: list[Any]
     value_and_grad: bool
     has_aux: bool
+    terms: bool
     compare_rules: bool
 
 
@@ -64,6 +66,7 @@ def trace_objective(
     *,
     value_and_grad: bool = False,
     has_aux: bool = False,
+    terms: bool = False,
     probe: Callable[[], Array] | None = None,
     kwargs: dict[str, Any] | None = None,
     compare_rules: bool = True,
@@ -72,7 +75,7 @@ def trace_objective(
 
     ``fun`` runs on every call, since nothing else can tell what it reads by now. Equal programs
     share a compiled solve. ``probe`` gives a concrete, feasible flat point; it is called only when
-    a `from_numpy` oracle has to be run to learn the shapes in its aux. For ``compare_rules``, see
+    a `from_numpy` oracle has to be run to learn its shapes. For ``compare_rules``, see
     `Program`.
     """
     if not callable(fun):
@@ -88,10 +91,10 @@ def trace_objective(
     leaves, treedef = flatten_arguments(given, _is_data) if on_host else jax.tree.flatten(given)
     x = vary(layout.ravel(x0), varying_axes(leaves))
     if isinstance(fun, HostOracle):
-        if has_aux and fun.aux is None:
-            fun = fun.probed(_probe_point(layout, x0, probe), *given)
-        fun = fun.for_this_call()
-    call = _Call(fun, layout, treedef, leaves, value_and_grad or on_host, has_aux, compare_rules)
+        point = partial(_probe_point, layout, x0, probe)
+        fun = fun.shaped(point, given, has_aux=has_aux, terms=terms).for_this_call()
+    form = value_and_grad or on_host, has_aux, terms
+    call = _Call(fun, layout, treedef, leaves, *form, compare_rules)
 
     trace = _trace(call, x)
     if not varying_axes(trace.constants) <= varying_axes([x]):
@@ -161,12 +164,14 @@ def _program(call: _Call, source: ClosedJaxpr, aux_treedef: Any) -> tuple[Progra
     """The program with valid cuts, and the constants that rewriting it brought to light."""
     rewritten, constants = jaxprs.hoist_constants(rewrite(source, outermost=True))
     about = call.layout, aux_treedef
+    terms = groups(source.out_avals[0].size, sum(call.layout.sizes)) if call.terms else 0
     if call.value_and_grad:
         reversible = "while" not in jaxprs.primitive_names(rewritten)
-        return Program(*about, rewritten, None, reversible, call.compare_rules), constants
-    oracle, reversible = differentiate(rewritten)
+        oracle = summed(rewritten, terms) if terms else rewritten
+        return Program(*about, oracle, None, reversible, call.compare_rules, None, terms), constants
+    oracle, reversible = differentiate(rewritten, terms)
     oracle, rule_constants = jaxprs.hoist_constants(oracle)
-    program = Program(*about, oracle, rewritten, reversible, call.compare_rules, source)
+    program = Program(*about, oracle, rewritten, reversible, call.compare_rules, source, terms)
     return program, [*constants, *copied(rule_constants)]
 
 
@@ -190,7 +195,7 @@ def _stage(
         # Without folding, even a comparison of a concrete JAX array would be traced.
         with jax.ensure_compile_time_eval() if fold else contextlib.nullcontext():
             result = call.fun(call.layout.unravel(x), *args, **kwargs)
-        return split_result(result, call.layout, call.value_and_grad, call.has_aux)
+        return split_result(result, call.layout, call.value_and_grad, call.has_aux, call.terms)
 
     closed, (_, aux) = jax.make_jaxpr(flat_fun, return_shape=True)(
         x, *(call.leaves[i] for i in inputs)

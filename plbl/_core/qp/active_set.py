@@ -3,10 +3,8 @@
 The multipliers stay non-negative throughout, so a solve that is cut short still gives a true
 bound by weak duality. An infinite offset switches its constraint off.
 
-For a proximal step the first constraints are cuts, which need only stay below a common level, and
-the objective gains `step_size * level`. Their multipliers then sum to the step size, so one member,
-the leader, stands for the level, and the factors are those of the others' differences from it.
-Every row of the inverse sums to zero over the cuts, so any member can lead at any time.
+For a proximal step the first constraints are cuts, which need only stay below their level, and
+the objective gains `step_size` times the sum of the `levels`.
 """
 
 from dataclasses import replace
@@ -18,6 +16,8 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from plbl._core.qp import factors as qr
+from plbl._core.qp import levels
+from plbl._core.qp.levels import Leader, Leaders
 from plbl._core.stack import Stack
 from plbl._jax.kernel import VECTOR_BYTES
 from plbl._jax.pytrees import assign, first, loop, only, pytree, static, take, when
@@ -40,6 +40,8 @@ class Problem:
     offsets: Array
     cuts: int = static(default=0)  # how many of the constraints are cuts
     step_size: Array | float = 0.0
+    groups: Array | None = None  # the level of each cut, from zero to `cuts`, if there are several
+    rest: Array | None = None  # the slope of a further level, which has only one cut
 
     @classmethod
     def projection(cls, normals: Array, offsets: Array) -> "Problem":
@@ -48,6 +50,9 @@ class Problem:
     @property
     def eps(self) -> float:
         return ROUNDINGS * float(jnp.finfo(self.offsets.dtype).eps)
+
+    def plus_rest(self, force: Array | float) -> Array | float:
+        return force if self.rest is None else force + self.step_size * self.rest
 
     @property
     def usable(self) -> Array:
@@ -93,43 +98,6 @@ class _Pivoting:
     outcome: Array
 
 
-@pytree
-class _Leader:
-    """The heaviest cut of the working set. Where there is none, it acts as a zero."""
-
-    cuts: int = static()
-    slot: Array
-    present: Array
-
-    @classmethod
-    def of(cls, cuts: int, member: Array, multipliers: Array) -> "_Leader":
-        if not cuts:
-            return cls(0, jnp.int32(0), jnp.array(False))
-        slot = first(jnp.where(member[:cuts], multipliers[:cuts], -1))
-        return cls(cuts, slot, take(member, slot))
-
-    def normal(self, normals: Stack) -> Array | float:
-        return jnp.where(self.present, normals.at(self.slot), 0) if self.cuts else 0.0
-
-    def spread(self, values: Array) -> Array | float:
-        """Its own entry of `values` in the place of every cut."""
-        if not self.cuts:
-            return 0.0
-        return jnp.where(_is_cut(self.cuts, values), take(values, self.slot), 0)
-
-    def complete(self, coefficients: Array, total: Array | float) -> Array:
-        """Give it the coefficient with which those of the cuts sum to `total`."""
-        if not self.cuts:
-            return coefficients
-        own = only(self.slot, coefficients) & self.present
-        others = jnp.where(_is_cut(self.cuts, own) & ~own, coefficients, 0).sum()
-        return jnp.where(own, total - others, coefficients)
-
-
-def _is_cut(cuts: int, like: Array) -> Array:
-    return jnp.arange(like.size, dtype=jnp.int32) < cuts
-
-
 def usual_pivots(dimension: int) -> int:
     """Most warm solves take no more than this."""
     return 2 + isqrt(dimension)
@@ -146,10 +114,12 @@ def release(warm: Warm, index: Array, cuts: int = 0) -> Warm:
     return Warm(_drop(warm.factors, index, cuts), assign(warm.multipliers, index, 0), warm.stale)
 
 
-def _drop(factors: qr.Factors, index: Array, cuts: int) -> qr.Factors:
-    """A cut that is alone in the working set has no part in the factors, but for rounding."""
-    leaves = (index >= 0) & take(factors.member, index)
-    alone = (index < cuts) & (factors.member[:cuts].sum(dtype=jnp.int32) == 1)
+def _drop(factors: qr.Factors, index: Array, cuts: int, groups: Array | None = None) -> qr.Factors:
+    """A cut that is its level's only member has no part in the factors, but for rounding."""
+    leaves, company = (index >= 0) & take(factors.member, index), factors.member[:cuts]
+    if groups is not None:
+        company &= groups == take(groups, index)
+    alone = (index < cuts) & (company.sum(dtype=jnp.int32) == 1)
     factors = when(leaves & ~alone, lambda f: qr.drop(f, index), factors)
     return when(leaves & alone, lambda f: qr.erase(f, index), factors) if cuts else factors
 
@@ -157,7 +127,7 @@ def _drop(factors: qr.Factors, index: Array, cuts: int) -> qr.Factors:
 def solve(problem: Problem, warm: Warm, entering: Array | int = -1) -> Result:
     """Solve from the working set of `warm`, trying constraint `entering` first.
 
-    If there are cuts, the working set or `entering` must hold one.
+    The working set or `entering` must hold a cut of each level.
     """
     usable, member = problem.usable, warm.factors.member
     stale = warm.stale | (member & ~usable).any()
@@ -165,7 +135,9 @@ def solve(problem: Problem, warm: Warm, entering: Array | int = -1) -> Result:
     guessed = (entering >= 0) & ~take(member, entering) & take(usable, entering)
     multipliers = jnp.where(member & usable, warm.multipliers, 0)
     if problem.cuts:
-        total = multipliers[: problem.cuts].sum()
+        total = levels.sums(problem.groups, multipliers[: problem.cuts])
+        if total.ndim:
+            total = jnp.pad(total, (0, usable.size - total.size), constant_values=total.max())
         multipliers *= jnp.where(total > 0, problem.step_size / total, 0)
     start = _Pivoting(
         factors=when(stale, qr.cleared, warm.factors),
@@ -204,7 +176,7 @@ def _pivot(problem: Problem, state: _Pivoting) -> _Pivoting:
     # The factors stay out of the loops that do not change them, or XLA would copy them.
     start = replace(state, factors=None), jnp.int32(-1)  # type: ignore[arg-type]
     rest, leaving = when(ready, lambda carry: _advance(problem, factors, carry[0]), start)
-    return replace(rest, factors=_drop(factors, leaving, problem.cuts))
+    return replace(rest, factors=_drop(factors, leaving, problem.cuts, problem.groups))
 
 
 def _enter(problem: Problem, state: _Pivoting, index: Array, restoring: Array) -> _Pivoting:
@@ -213,11 +185,12 @@ def _enter(problem: Problem, state: _Pivoting, index: Array, restoring: Array) -
 
     def split(carry: tuple[_Pivoting, Array, Array]) -> tuple[_Pivoting, Array, Array]:
         rest = carry[0]
-        leader = _Leader.of(problem.cuts, factors.member, rest.multipliers)
-        normal = problem.normals.at(index) - jnp.where(is_cut, leader.normal(problem.normals), 0)
+        leader = levels.leaders(problem.cuts, problem.groups, factors.member, rest.multipliers)
+        own = leader.of(index)
+        normal = problem.normals.at(index) - jnp.where(is_cut, own.normal(problem.normals), 0)
         parts = qr.split(factors, normal)
-        coefficients = leader.complete(parts.coefficients, is_cut.astype(normal.dtype))
-        leads = is_cut & ~leader.present
+        coefficients = leader.balance(parts.coefficients, index)
+        leads = is_cut & ~own.present
         mass = take(problem.lengths, index) + jnp.abs(coefficients) @ problem.lengths
         independent = leads | (jnp.linalg.norm(parts.remainder) > problem.eps * mass)
         multiplier = jnp.where(restoring & ~independent, 0, take(rest.multipliers, index))
@@ -240,10 +213,10 @@ def _enter(problem: Problem, state: _Pivoting, index: Array, restoring: Array) -
 def _advance(problem: Problem, factors: qr.Factors, state: _Pivoting) -> tuple[_Pivoting, Array]:
     """Move the multipliers. Also returns the constraint that blocks them, or -1."""
     offsets = problem.finite_offsets
-    leader = _Leader.of(problem.cuts, factors.member, state.multipliers)
+    leader = levels.leaders(problem.cuts, problem.groups, factors.member, state.multipliers)
     state = when(state.singular, partial(_follow_ray, problem, factors, leader), state)
     coordinates = factors.meeting(offsets - leader.spread(offsets))
-    pull = problem.step_size * leader.normal(problem.normals)
+    pull = problem.plus_rest(problem.step_size * leader.normal(problem.normals))
     if problem.cuts:
         coordinates += factors.coordinates(jnp.asarray(pull))
     goal = leader.complete(-factors.coefficients(coordinates), problem.step_size)
@@ -264,7 +237,7 @@ def _advance(problem: Problem, factors: qr.Factors, state: _Pivoting) -> tuple[_
 
 
 def _follow_ray(
-    problem: Problem, factors: qr.Factors, leader: _Leader, state: _Pivoting
+    problem: Problem, factors: qr.Factors, leader: Leader | Leaders, state: _Pivoting
 ) -> _Pivoting:
     """A dependent constraint gives a ray of multipliers along which the point does not move.
 
@@ -275,7 +248,7 @@ def _follow_ray(
     ray -= factors.coefficients(factors.coordinates(problem.normals.combine(ray)))
     negligible = (ray < 0) & (-ray * lengths < problem.eps * (jnp.abs(ray) @ lengths))
     if problem.cuts:  # a cut's coefficient counts even if its normal is zero
-        ray, is_cut = leader.complete(ray, 0), _is_cut(problem.cuts, ray)
+        ray, is_cut = leader.complete(ray, 0), levels.is_cut(problem.cuts, ray)
         negligible &= ~is_cut | (-ray < problem.eps * jnp.abs(ray[: problem.cuts]).sum())
     ray = jnp.where(negligible & (ray < 0), 0, ray)
     costs = ray * problem.finite_offsets
@@ -310,28 +283,28 @@ def _retreat(state: _Pivoting, direction: Array, blocks: Array) -> tuple[_Pivoti
 
 
 def _check(
-    problem: Problem, factors: qr.Factors, leader: _Leader, state: _Pivoting, point: Array
+    problem: Problem, factors: qr.Factors, leader: Leader | Leaders, state: _Pivoting, point: Array
 ) -> _Pivoting:
     """Refine the working set's minimiser once, and choose the most violated constraint."""
     offsets, lengths = problem.finite_offsets, problem.lengths
     misses = offsets - problem.normals.dot(point, factors.member)
     point += factors.vector(factors.meeting(misses - leader.spread(misses)))
     excess = problem.normals.dot(point, problem.usable) - problem.offsets
-    levels = leader.spread(excess)
+    above = excess - leader.spread(excess)
     noise = jnp.abs(offsets) + lengths * jnp.linalg.norm(point)
     allowed = problem.eps * (noise + leader.spread(noise))
     barred = state.barred & (state.entering < 0)
-    violated = (excess - levels > allowed) & ~factors.member & ~barred
-    if problem.cuts:
+    violated = (above > allowed) & ~factors.member & ~barred
+    if problem.cuts and problem.groups is None:
         work = state.pivots * factors.member.sum(dtype=jnp.int32)
-        violated &= ~_is_cut(problem.cuts, excess) | (work < EFFORT * max(point.size, SMALL))
-    distances = jnp.where(violated, (excess - levels) / (lengths + leader.spread(lengths)), -1)
+        violated &= ~levels.is_cut(problem.cuts, excess) | (work < EFFORT * max(point.size, SMALL))
+    distances = jnp.where(violated, above / (lengths + leader.spread(lengths)), -1)
     worst = first(distances)
     done = take(distances, worst) < 0
     return replace(
         state,
         point=point,
-        level=take(excess, leader.slot) if problem.cuts else state.level,
+        level=leader.level(excess) if problem.cuts else state.level,
         barred=barred,
         entering=jnp.where(done, -1, worst),
         outcome=jnp.where(done, _SOLVED, state.outcome),
@@ -341,7 +314,8 @@ def _check(
 def _finish(problem: Problem, state: _Pivoting) -> Result:
     """Refine the multipliers against the real normals: certificates rest on their cancelling."""
     factors, empty, solved = state.factors, state.outcome == _EMPTY, state.outcome != _RUNNING
-    residual = factors.coordinates(problem.normals.combine(state.multipliers) + state.point)
+    force = problem.plus_rest(problem.normals.combine(state.multipliers))
+    residual = factors.coordinates(force + state.point)
     residual = jnp.where(state.outcome == _SOLVED, residual, 0)
     refined = jnp.maximum(state.multipliers - factors.coefficients(residual), 0)
     # Refinement restores full accuracy only while the factors keep half of their digits.

@@ -19,6 +19,10 @@ Descending:
     storing     room for a new cut
     valley      landings and leaps along a curved kink
 
+For a sum:
+    terms       each term's cuts, and fusing the terms
+    window      the step on more cuts than the QP can hold
+
 Within a shape that has no rows:
     boundary    the faces that steps run into
     pins        variables that rest on a bound

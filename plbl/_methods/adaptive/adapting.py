@@ -8,10 +8,12 @@ from jax import Array
 from plbl._jax.pytrees import when
 from plbl._methods.adaptive import constants as c
 from plbl._methods.adaptive import metric
+from plbl._methods.adaptive.curvature import lowered
 from plbl._methods.adaptive.master import Master
 from plbl._methods.adaptive.metric import Metric
 from plbl._methods.adaptive.phase import Phase
 from plbl._methods.adaptive.state import AdaptiveState
+from plbl._methods.adaptive.tolerance import Tolerances
 from plbl._methods.base import Observation
 
 
@@ -21,21 +23,22 @@ def adapt(
     ratio: Array,
     serious: Array,
     fell: Array,
-    near: Array,
+    limits: Tolerances,
 ) -> AdaptiveState:
     """Adjust the step size, or while probing the reach, to how the step fared.
 
-    Unless convexity is known, a probe is to rise by less than `near`.
+    Unless convexity is known, a probe is to stay near the centre.
     """
     cut, centre, step = observed.cut, state.centre, state.proposal
     move, predicted = cut.point - centre.point, observed.fraction * step.predicted
     slope = cut.gradient @ move
-    error = jnp.abs(centre.value - cut.value + slope)
+    error, leeway = centre.value - cut.value + slope, limits.leeway
     spread = jnp.sum((move / state.metric.units) ** 2) / 2
-    shifted = jnp.maximum(error, state.curvature.shift(state.step_size) * spread)
+    shifted = lowered(error, state.curvature.shift(state.step_size) * spread, leeway)
+    useless = slope - shifted < -predicted / 2
+    error, shifted = jnp.maximum(lowered(error, 0, leeway), 0), jnp.maximum(shifted, 0)
     growth = jnp.clip(c.GROWTH / (2 * jnp.maximum(1 - ratio, 0)), c.LEAST_GROWTH, c.MOST_CHANGE)
     shrinkage = jnp.sqrt(jnp.sqrt(c.TOLERATED_ERROR * predicted / shifted))
-    useless = slope - shifted < -predicted / 2
     shrunk = jnp.where(
         useless,
         c.FORCED_SHRINKAGE * step.step_size,
@@ -56,7 +59,7 @@ def adapt(
     )
     rise = cut.value - centre.value
     confined = ~state.convex & (rise > 0)
-    factor = jnp.where(confined, jnp.minimum(factor, near / (2 * rise)), factor)
+    factor = jnp.where(confined, jnp.minimum(factor, c.NEAR * limits.nominal / (2 * rise)), factor)
     reach = factor * observed.fraction * jnp.linalg.norm(step.scaled)
     # A probe's step size is far too large for a descent, which goes on from the one that fell.
     step_size = jnp.where(state.probing | observed.first, state.step_size, step_size)
@@ -69,10 +72,12 @@ def adapt(
     )
 
 
-def learn_metric(state: AdaptiveState, observed: Observation, allowed: Array) -> AdaptiveState:
-    """Update the metric from the step's secant, and with it all that is measured in the metric."""
+def learn_metric(
+    state: AdaptiveState, observed: Observation, change: Array, allowed: Array
+) -> AdaptiveState:
+    """Update the metric, and all that is measured in it, from the step's `change` in gradient."""
     step, centre, cut, live = state.proposal, state.centre, observed.cut, state.live
-    move, change = cut.point - centre.point, cut.gradient - centre.gradient
+    move = cut.point - centre.point
     if state.boundary is not None:  # a curved shape bends the Lagrangian, as curved pieces do
         change += state.boundary.turning
     # A proof across many kinks is slow unless the metric keeps their gradients evenly spread.

@@ -25,7 +25,8 @@ def ray(state: AdaptiveState, model: Model, tolerance: Array) -> Array:
     seed = state.calls - search.probes + (search.rays & ~1)
     along = _generic(units.size, seed, tolerance)
     # A push across the kinks keeps a ray within one piece, even if it runs along them.
-    signs = jnp.where(state.weights > 0, _generic(bundle.size, seed + 1, tolerance), 0)
+    kinked = (state.weights > 0) & ((state.weights < 1) | (state.levels is None))
+    signs = jnp.where(kinked, _generic(bundle.size, seed + 1, tolerance), 0)
     across = lengths * bundle.gradients.combine(signs)
     push = c.MARGIN * c.RAY * tolerance / jnp.linalg.norm(lengths * state.proposal.mass)
     push = jnp.minimum(push, units.size**0.5) / jnp.linalg.norm(across)
@@ -66,7 +67,7 @@ def survey(state: AdaptiveState, cut: Cut, tolerance: Array) -> AdaptiveState:
 
     # A ray that is too long may pass over the concavity, and one that is too short cannot show it.
     long = sag > jnp.maximum(c.MOST_CHANGE * aim, rise / c.MOST_CHANGE)
-    short = (jnp.abs(sag) < tolerance) & (nonconvex | ~state.curvature.flat)
+    short = (jnp.abs(sag) < tolerance) & (nonconvex | ~state.curvature.flat.any())
     factor = jnp.where(clear, jnp.minimum(jnp.sqrt(aim / jnp.abs(sag)), c.RAY), c.RAY)
     factor = jnp.where(long | short, factor, 1)
     # A variable whose unit is far too small takes no part, and that is where a saddle may be.
@@ -102,7 +103,11 @@ def suspect(state: AdaptiveState, model: Model) -> Array:
     bundle = state.bundle
     far = (state.weights > 0) & model.remote & ~bundle.merged & (state.search.audits < c.AUDITS)
     far &= ~state.search.withheld
-    return far & only(first(jnp.where(far, bundle.values, -jnp.inf)), far)
+    if state.levels is not None:
+        # A pair of rays meets both sides of each term's kink, which a whole sum would hide. So
+        # the audit adds little, and is left out where it could not be finished.
+        far &= far.sum() <= c.AUDITS
+    return far & only(first(jnp.where(far, bundle.heights, -jnp.inf)), far)
 
 
 def withhold(search: Search, suspect: Array, proved: Array) -> Search:

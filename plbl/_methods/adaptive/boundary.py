@@ -110,8 +110,9 @@ def meet(domain: Domain, state: AdaptiveState, normal: Array) -> tuple[AdaptiveS
     edge, master = _store(state, edge, face, parts)
 
     cuts = state.bundle
-    losses = jnp.where(cuts.filled, cuts.gradients.dot(domain.tidy(inside) - goal, cuts.filled), 0)
-    costly = jnp.abs(losses).max() > c.TOLERATED_ERROR * proposal.predicted
+    losses = cuts.gradients.dot(domain.tidy(inside) - goal, cuts.filled)
+    loss = jnp.maximum(cuts.highest(losses), cuts.highest(-losses))
+    costly = loss > c.TOLERATED_ERROR * proposal.predicted
     # A projection onto the bounds alone would break the other rows.
     return replace(state, boundary=edge, master=master), found & (costly | domain.has_own_rows)
 
@@ -139,7 +140,7 @@ def _store(
         )
         return edge, master.vacate(start + slot, 0), assign(worth, slot, jnp.inf), left & ~hand
 
-    prices = state.proposal.multipliers[start:]
+    prices = state.proposal.multipliers[-edge.size :]
     used = state.master.warm.factors.member[start:] | (prices > 0)
     stamps = jnp.where(used, state.master.solves, edge.stamps)
     idle = state.master.solves - stamps

@@ -81,6 +81,8 @@ IDLE_CALLS = 60
 # Each restart gives up this factor of what was aimed at beyond the tolerance.
 EASING = 100.0
 
+LEEWAY = float(__import__("os").environ.get("LEEWAY", 0))
+
 # Valleys.
 
 # A healthy descent gains a digit within this many calls and two per variable. One whose falls over
@@ -118,3 +120,11 @@ AUDITS = 12
 
 # Faces are too dear once recent QPs have taken the work of this many pivots on a full working set.
 DEAR = 70
+
+# Sums.
+
+# A round of pricing lets in at least this many cuts, and one for this many terms.
+CANDIDATES = 32
+# The rounds end once the cuts left out cost the step no more than this share of its promise.
+UNSOLVED = 0.02
+TEACH, EVEN = 0, 0.1

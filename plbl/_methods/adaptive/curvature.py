@@ -17,23 +17,38 @@ from plbl._methods.adaptive import constants as c
 class Curvature:
     bounds: Array  # the most that each cut can be bent and stay below the values seen
     bends: Array  # the part of that which its secant confirms
-    concavity: Array  # the steepest negative curvature seen lately
+    concavity: Array  # the steepest negative curvature seen lately; for a sum, in each term
     nonconvex: Array
     flat: Array  # two points have had one gradient, so some piece is linear
 
     def shift(self, step_size: Array) -> Array:
         """A cut is held at least `shift * distance^2 / 2` below the centre's value."""
-        curved = jnp.where(self.flat, 0, c.SHIFT_CURVED / step_size)
-        return self.concavity + jnp.where(self.nonconvex, c.SHIFT_NONCONVEX / step_size, curved)
+        return self.concavity.sum() + self._least_shift(step_size)
+
+    def shifts(self, step_size: Array, bundle: Bundle) -> Array:
+        """The part of that which falls to each cut's term."""
+        return bundle.spread(self.concavity) + self._least_shift(step_size * bundle.count)
+
+    def _least_shift(self, step_size: Array) -> Array:
+        curved = jnp.where(self.flat.any(), 0, c.SHIFT_CURVED / step_size)
+        return jnp.where(self.nonconvex, c.SHIFT_NONCONVEX / step_size, curved)
 
     def put(self, slot: Array, bound: Array | float, bend: Array | float) -> "Curvature":
         bounds, bends = assign(self.bounds, slot, bound), assign(self.bends, slot, bend)
         return replace(self, bounds=bounds, bends=bends)
 
 
+def lowered(errors: Array, least: Array | float, leeway: Array | float) -> Array:
+    """The errors of cuts once any that pass above the centre are mirrored, and shifted by `least`.
+
+    The centre's true value may be higher by the `leeway`, so an error may stay negative.
+    """
+    return jnp.maximum(jnp.abs(errors + leeway), least) - leeway
+
+
 def unknown(cuts: int, like: Array, nonconvex: bool) -> Curvature:
     zeros = jnp.zeros(cuts, like.dtype)
-    return Curvature(zeros, zeros, jnp.zeros_like(like), jnp.array(nonconvex), jnp.array(False))
+    return Curvature(zeros, zeros, jnp.zeros_like(like), jnp.array(nonconvex), like != 0)
 
 
 def compare(

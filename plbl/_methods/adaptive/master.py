@@ -17,6 +17,28 @@ from plbl._jax.pytrees import assign, fold, pytree
 
 
 @pytree
+class Window:
+    """Which cuts of a sum the QP holds."""
+
+    index: Array  # the cut in each of its slots, or -1
+    settled: Array  # the cuts outside that have all the weight of their term
+
+    @property
+    def size(self) -> int:
+        return self.index.size
+
+    def gather(self, per_cut: Array, empty: float | bool) -> Array:
+        return jnp.where(self.index >= 0, per_cut[self.index], jnp.asarray(empty, per_cut.dtype))
+
+    def expand(self, per_constraint: Array) -> Array:
+        """With an entry for every cut in place of those for the slots."""
+        cuts = jnp.zeros(self.settled.size, per_constraint.dtype)
+        index = jnp.where(self.index < 0, cuts.size, self.index)
+        cuts = cuts.at[index].set(per_constraint[: self.size], mode="drop")
+        return jnp.concatenate([cuts, per_constraint[self.size :]])
+
+
+@pytree
 class Master:
     normals: Stack
     lengths: Array
@@ -24,9 +46,10 @@ class Master:
     warm: qp.Warm
     solves: Array
     work: Array  # pivots times members, of late
+    window: Window | None  # None where it holds every cut
 
     @classmethod
-    def blank(cls, constraints: int, like: Array) -> "Master":
+    def blank(cls, constraints: int, like: Array, window: Window | None) -> "Master":
         warm = qp.cold(constraints, like.size, like.dtype)
         normals = Stack.zeros(constraints, like.size, like.dtype)
         return cls(
@@ -36,7 +59,28 @@ class Master:
             warm,
             jnp.int32(0),
             jnp.zeros((), like.dtype),
+            window,
         )
+
+    @property
+    def members(self) -> Array:
+        """Which cuts of a sum are in the working set, or settled."""
+        assert self.window is not None
+        settled = self.window.settled
+        return settled | self.window.expand(self.warm.factors.member)[: settled.size]
+
+    def held(self, per_cut: Array) -> Array:
+        """The entries of the cuts that it holds, by their slots here."""
+        return per_cut if self.window is None else self.window.gather(per_cut, False)
+
+    def expand(self, per_constraint: Array) -> Array:
+        return per_constraint if self.window is None else self.window.expand(per_constraint)
+
+    def forget(self, cuts: Array) -> "Master":
+        """Let go of these `cuts` of a sum, whose places in the pool others have taken."""
+        assert self.window is not None
+        index = jnp.where(self.held(cuts), -1, self.window.index)
+        return replace(self, window=Window(index, self.window.settled & ~cuts))
 
     def outdate(self, slots: Array) -> "Master":
         return replace(self, outdated=self.outdated | slots)
@@ -55,10 +99,10 @@ class Master:
         warm = replace(self.warm, stale=stale)
         return replace(self, normals=normals, lengths=lengths, outdated=outdated & ~live, warm=warm)
 
-    def solve(
-        self, offsets: Array, cuts: int, step_size: Array, entering: Array
-    ) -> tuple["Master", qp.Result]:
-        problem = qp.Problem(self.normals, self.lengths, offsets, cuts, step_size)
+    def problem(self, offsets: Array, cuts: int, step_size: Array) -> qp.Problem:
+        return qp.Problem(self.normals, self.lengths, offsets, cuts, step_size)
+
+    def solve(self, problem: qp.Problem, entering: Array | int = -1) -> tuple["Master", qp.Result]:
         result = qp.solve(problem, self.warm, entering)
         work = result.pivots * result.warm.factors.member.sum(dtype=jnp.int32)
         work = self.work + work.astype(self.work.dtype)

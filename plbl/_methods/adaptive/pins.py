@@ -61,7 +61,8 @@ def release(domain: Domain, state: AdaptiveState) -> tuple[AdaptiveState, Array]
 
     def add(index: Array, master: Master) -> Master:
         rows = take(domain.normals, index, axis=1)
-        entries = state.bundle.gradients.entries(index), rows, edge.normals.entries(index)
+        cuts = master.held(state.bundle.gradients.entries(index))
+        entries = cuts, rows, edge.normals.entries(index)
         axis = metric.slopes(only(index, loose).astype(rows.dtype))
         return master.add(live, jnp.concatenate(entries), axis)
 

@@ -71,7 +71,7 @@ def propose(
 ) -> AdaptiveState:
     """Choose the next trial, or end the run. `best` is the lowest point of all."""
     domain = setting.domain
-    model = step.model_of(domain, state, c.NEAR * limits.nominal)
+    model = step.model_of(domain, state, limits)
     change = kicks.change(state, limits)
     state = loop(
         lambda last: ~last.ready,
@@ -135,7 +135,7 @@ def _attempt(
     # A ray's cut is no reason to give up the weights of a proof, unless it has spoiled them.
     held = state.on_ray & (not convex)
     multipliers = jnp.where(held, last.proposal.multipliers, proposal.multipliers)
-    found, balance = verdict.judge(domain, state, model.view, multipliers, ~held)
+    found, balance = verdict.judge(domain, state, model, multipliers, ~held)
     held_slopes = balance.total.mass - balance.mass
     weighed = replace(
         proposal, multipliers=balance.multipliers, mass=balance.mass, held=held_slopes

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from plbl._certificate.aggregate import CANCELLED
-from plbl._jax.pytrees import only, when
+from plbl._jax.pytrees import when
 from plbl._methods.adaptive import constants as c
 from plbl._methods.adaptive import units
 from plbl._methods.adaptive.diagonal import deviations
@@ -19,7 +19,7 @@ def track(state: AdaptiveState) -> Progress:
     old, value, restarting = state.progress, state.centre.value, state.within(Phase.RESTART)
     moved = state.jumping | (value < old.value - state.tolerance / c.EASING)
     anew = moved | restarting | (state.gap < (1 - c.SERIOUS) * old.gap)
-    auditing = state.within(Phase.AUDIT) & (state.search.audits < state.bundle.size)
+    auditing = state.within(Phase.AUDIT) & (state.search.audits < state.bundle.shared)
     restarts = jnp.where(value < old.restart_value - state.tolerance, 0, old.restarts)
     return Progress(
         idle=jnp.where(anew | auditing, 0, old.idle + 1),
@@ -31,7 +31,7 @@ def track(state: AdaptiveState) -> Progress:
 
 
 def idle(state: AdaptiveState) -> Array:
-    return state.progress.idle > c.IDLE_CALLS + state.bundle.size
+    return state.progress.idle > c.IDLE_CALLS + state.bundle.shared
 
 
 def spent(state: AdaptiveState) -> Array:
@@ -67,7 +67,7 @@ def renew(state: AdaptiveState, steepest: Array, wanted: Array) -> AdaptiveState
         state = _with_diagonal(state, jnp.where(restarting & ~rescaling, level, 1))
         state = when(rescaling, lambda state: units.rescale(state, steepest), state)
         dropped = state.jumping | (restarting & exhausted(state))
-        kept = ~dropped | only(state.centre_slot, state.bundle.stamps)
+        kept = ~dropped | state.at_centre
         steepness = jnp.sum(state.metric.slopes(state.centre.gradient) ** 2)
         cautious = c.EASING * state.tolerance / steepness
         warm = replace(state.master.warm, stale=jnp.array(True))

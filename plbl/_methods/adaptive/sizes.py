@@ -15,8 +15,13 @@ def opening(cut: Cut, step: Array) -> Sizes:
     return Sizes(slopes, slopes, jnp.abs(step), size, size, jnp.zeros_like(size))
 
 
-def observe(state: AdaptiveState, cut: Cut, lower: Array, tolerance: Array) -> Sizes:
-    """Take in `cut`, which is about to become the centre if it is `lower`."""
+def observe(
+    state: AdaptiveState, cut: Cut, lower: Array, tolerance: Array, leeway: Array | float
+) -> Sizes:
+    """Take in `cut`, which is about to become the centre if it is `lower`.
+
+    Noise within the `leeway` has been allowed for.
+    """
     old, centre, slopes = state.sizes, state.centre, jnp.abs(cut.gradient)
     move, rise = cut.point - centre.point, cut.value - centre.value
     # Slopes from where the function was far higher say little about it here.
@@ -33,6 +38,7 @@ def observe(state: AdaptiveState, cut: Cut, lower: Array, tolerance: Array) -> S
     miss = jnp.abs(rise - cut.gradient @ move)
     straight = c.MOST_CHANGE * jnp.abs(cut.gradient - centre.gradient) @ jnp.abs(move) < miss
     hidden = jnp.where(straight & ((miss < tolerance) | (rise == 0)), miss, 0)
+    noise = jnp.maximum(hidden, jnp.abs(rise) - c.MOST_CHANGE * explained) - leeway
     steepest = jnp.maximum(decay * old.steepest, discount * slopes)
     if state.boundary is not None:  # a variable that a curved shape hems in needs no longer unit
         hemmed = (state.calls <= c.EUCLIDEAN_CALLS) & (state.boundary.turning != 0).any()
@@ -43,8 +49,7 @@ def observe(state: AdaptiveState, cut: Cut, lower: Array, tolerance: Array) -> S
         travel=jnp.maximum(old.travel, jnp.where(lower, jnp.abs(move), 0)),
         promise=jnp.where(-rise > c.SERIOUS * predicted, predicted, old.promise),
         start_value=old.start_value,
-        noise=decay
-        * jnp.maximum(jnp.maximum(old.noise, hidden), jnp.abs(rise) - c.MOST_CHANGE * explained),
+        noise=decay * jnp.maximum(old.noise, noise),
     )
 
 
@@ -52,7 +57,8 @@ def rounding(state: AdaptiveState) -> Array:
     """The rounding error of a cut near the centre."""
     centre = state.centre
     slopes = jnp.fmax(jnp.abs(centre.gradient), state.proposal.mass)
-    size = 2 * jnp.abs(centre.value) + slopes @ jnp.abs(centre.point)
+    values = centre.value if state.levels is None else state.levels
+    size = 2 * jnp.abs(values).sum() + slopes @ jnp.abs(centre.point)
     return ROUNDINGS * jnp.finfo(size.dtype).eps * jnp.where(jnp.isfinite(size), size, 0)
 
 

@@ -7,12 +7,13 @@ from jax import Array
 
 from plbl._certificate.aggregate import Aggregate
 from plbl._core.bundle import Bundle, Cut
+from plbl._core.pool import Pool
 from plbl._core.stack import Stack
 from plbl._core.status import RUNNING
 from plbl._jax.pytrees import pytree
 from plbl._methods.adaptive import constants as c
-from plbl._methods.adaptive import curvature, metric
-from plbl._methods.adaptive.master import Master
+from plbl._methods.adaptive import curvature, metric, window
+from plbl._methods.adaptive.master import Master, Window
 from plbl._methods.adaptive.phase import Phase
 from plbl._methods.base import Setting
 
@@ -211,7 +212,8 @@ class AdaptiveState:
     convex: Array  # it is proved, or the caller vouches for it
     bundle: Bundle
     centre: Cut
-    centre_slot: Array
+    centre_slot: Array  # or for a sum, that of each term
+    levels: Array | None  # the values of the terms there
     curvature: curvature.Curvature
     metric: metric.Metric
     master: Master
@@ -262,8 +264,12 @@ class AdaptiveState:
     @property
     def weights(self) -> Array:
         """The cuts' shares in the last step."""
-        multipliers = self.proposal.multipliers[: self.bundle.size]
-        return multipliers / multipliers.sum()
+        return self.bundle.weights(self.proposal.multipliers)
+
+    @property
+    def at_centre(self) -> Array:
+        """The mask of the centre's cuts."""
+        return self.bundle.mask(self.centre_slot)
 
     @property
     def origin(self) -> Array:
@@ -274,18 +280,26 @@ class AdaptiveState:
     def live(self) -> Array:
         """Which of the QP's constraints exist."""
         faces = self.bundle.filled[:0] if self.boundary is None else self.boundary.filled
-        rows = self.master.outdated.size - self.bundle.size - faces.size
-        return jnp.concatenate([self.bundle.filled, jnp.ones(rows, bool), faces])
+        cuts = self.master.held(self.bundle.filled)
+        rows = self.master.outdated.size - cuts.size - faces.size
+        return jnp.concatenate([cuts, jnp.ones(rows, bool), faces])
 
     @property
     def short(self) -> bool:
         """Whether the buffer is too small for all the cuts that can meet at a point."""
-        return self.bundle.size < self.trial.size + 3
+        terms = 0 if self.levels is None else self.levels.size
+        return self.bundle.size < self.trial.size + 3 * max(terms, 1)
 
 
 def blank_state(setting: Setting, blank: Cut, cuts: int, convex: bool | None) -> AdaptiveState:
     faces = 0 if setting.domain.explicit else cuts
-    master = Master.blank(cuts + setting.domain.rows + faces, blank.point)
+    terms, held, view = setting.terms, cuts, None
+    bundle = Pool.blank(cuts, terms, blank) if terms else Bundle.empty(cuts, blank)
+    if terms:
+        held = window.size(terms, blank.point.size, bundle.size)
+        view = Window(jnp.full(held, -1, jnp.int32), bundle.filled)
+    master = Master.blank(held + setting.domain.rows + faces, blank.point, view)
+    multipliers, models = master.expand(master.warm.multipliers), (terms,) if terms else ()
     one, zero = jnp.ones_like(blank.value), jnp.zeros_like(blank.value)
     no, count = jnp.array(False), jnp.int32(0)
     still, endless = jnp.zeros_like(blank.point), jnp.full_like(one, jnp.inf)
@@ -296,18 +310,19 @@ def blank_state(setting: Setting, blank: Cut, cuts: int, convex: bool | None) ->
         phase=jnp.int32(Phase.DESCEND.value),
         calls=count,
         convex=known_convex(setting, convex),
-        bundle=Bundle.empty(cuts, blank),
+        bundle=bundle,
         centre=blank,
-        centre_slot=count,
-        curvature=curvature.unknown(cuts, blank.value, nonconvex=convex in (False,)),
+        centre_slot=jnp.zeros(models, jnp.int32),
+        levels=jnp.zeros(terms, zero.dtype) if terms else None,
+        curvature=curvature.unknown(cuts, jnp.zeros(models, zero.dtype), convex in (False,)),
         metric=metric.identity(blank.point, cuts),
         master=master,
         boundary=Boundary.blank(faces, blank.point) if faces else None,
         updates=count,
         step_size=one,
-        proposal=Proposal(still, still, one, one, master.warm.multipliers, one, still, still),
+        proposal=Proposal(still, still, one, one, multipliers, one, still, still),
         verdict=Verdict(Aggregate(endless, endless), endless, no),
-        search=Search.begin(Bundle.empty(cuts, blank), one, one, one),
+        search=Search.begin(bundle, one, one, one),
         kicks=Kicks.none(zero, still),
         valley=Valley(still, endless, still, still, zero, zero, no),
         watch=Watch(count, endless, endless, one),

@@ -7,11 +7,15 @@ from jax import Array
 
 from plbl._core import feasible
 from plbl._core.bundle import View
+from plbl._core.pool import Pool
 from plbl._jax.pytrees import only, pytree, take
 from plbl._methods.adaptive import constants as c
+from plbl._methods.adaptive import window
+from plbl._methods.adaptive.curvature import lowered
 from plbl._methods.adaptive.master import Master
 from plbl._methods.adaptive.phase import Phase
 from plbl._methods.adaptive.state import AdaptiveState, Proposal
+from plbl._methods.adaptive.tolerance import Tolerances
 
 
 @pytree
@@ -21,14 +25,16 @@ class Model:
     view: View
     slacks: Array
     remote: Array  # taken too far up, or passing too far above the centre, for a local proof
+    leeway: Array | float  # how far above the centre a cut may pass, as its value is inexact
 
 
-def model_of(domain: feasible.Domain, state: AdaptiveState, near: Array) -> Model:
+def model_of(domain: feasible.Domain, state: AdaptiveState, limits: Tolerances) -> Model:
     bundle, centre = state.bundle, state.centre
-    view = bundle.seen_from(centre.point, centre.value, state.metric.units)
-    remote = bundle.values - centre.value > near
-    remote |= view.errors + view.rounding < -c.WORTHWHILE * state.tolerance
-    return Model(view, domain.slack(state.origin), remote)
+    values = centre.value if state.levels is None else bundle.spread(state.levels)
+    view = bundle.seen_from(centre.point, values, state.metric.units)
+    remote = bundle.heights - centre.value > c.NEAR * limits.nominal
+    remote |= view.errors + view.rounding + limits.leeway < -c.WORTHWHILE * state.tolerance
+    return Model(view, domain.slack(state.origin), remote, limits.leeway)
 
 
 def offset(state: AdaptiveState, slot: Array) -> Array:
@@ -44,28 +50,20 @@ def solve(
     newest: Array,
 ) -> tuple[Proposal, Master, Array]:
     """One QP. Also returns whether the bends that it ended on are uneven."""
-    size, boundary = state.bundle.size, state.boundary
+    if isinstance(state.bundle, Pool):
+        return *_by_term(domain, state, state.bundle, model), jnp.array(False)
+    size = state.bundle.size
     bends = jnp.where((state.updates == 0) & state.within(Phase.DESCEND), state.curvature.bends, 0)
     bends = jnp.where(state.bundle.filled, bends, 0)
-    shift = state.curvature.shift(state.step_size)
     mean = _weights(state.master.warm.multipliers[:size], newest) @ bends
     step_size, extra = 1 / (1 / state.step_size + mean), bends - mean
-    spreads = model.view.squared_distances / 2
-    errors = jnp.maximum(jnp.abs(model.view.errors - bends * spreads), shift * spreads)
-    errors += model.view.rounding  # a far cut's would spoil a certificate
-    hidden = state.probing & (state.search.withheld | (model.remote & state.curvature.nonconvex))
-    errors = jnp.where(hidden | ~state.bundle.filled, jnp.inf, errors)
+    errors = _errors(state, model, bends)
 
-    offsets = [errors + extra * (guess @ guess) / 2, model.slacks]
-    entering = jnp.where(take(hidden, newest), state.centre_slot, newest)
-    if boundary is not None:
-        offsets.append(jnp.where(boundary.filled, boundary.slacks, jnp.inf))
+    offsets = jnp.concatenate([errors + extra * (guess @ guess) / 2, _slacks(state, model)])
+    entering = jnp.where(take(errors, newest) == jnp.inf, state.centre_slot, newest)
     master = _with_normals(domain, state, bends, extra, guess)
-    master, result = master.solve(jnp.concatenate(offsets), size, step_size, entering)
-    scaled = jnp.where(result.feasible & jnp.isfinite(result.point).all(), result.point, 0)
-    move = state.metric.move(scaled)
-    share = domain.share_inside(state.origin, move, state.metric.units) if domain.rows else 1
-    move, scaled = share * move, share * scaled
+    master, result = master.solve(master.problem(offsets, size, step_size), entering)
+    move, scaled, share = _inside(domain, state, result.point, result.feasible)
 
     weights = _weights(result.multipliers[:size], newest)
     error = jnp.where(weights > 0, weights * errors, 0).sum()
@@ -86,23 +84,88 @@ def solve(
     return proposal, master, uneven
 
 
+def _by_term(
+    domain: feasible.Domain, state: AdaptiveState, pool: Pool, model: Model
+) -> tuple[Proposal, Master]:
+    """The cuts of terms are not bent: a bent cut's normal is new at every call."""
+
+    def refresh(master: Master) -> Master:
+        now, cuts = replace(state, master=master), master.held(jnp.arange(pool.size, dtype="int32"))
+        return master.refresh(now.live, lambda slot: _normal(domain, state, slot, cuts))
+
+    errors, step_size = _errors(state, model, 0), state.step_size
+    slacks = _slacks(state, model)
+    last = window.solve(pool, state.master, state.metric, errors, slacks, step_size, refresh)
+    move, scaled, share = _inside(domain, state, last.point, last.feasible)
+    weights = pool.weights(last.multipliers)
+    error = jnp.where(weights > 0, weights * errors, 0).sum()
+    predicted = (1 - share) * error - share * last.level
+    proposal = replace(
+        state.proposal,
+        move=move,
+        scaled=scaled,
+        predicted=jnp.where(predicted > 0, predicted, error + scaled @ scaled / step_size),
+        step_size=step_size,
+        multipliers=last.multipliers,
+        steepness=last.steepness,
+    )
+    return proposal, last.master
+
+
+def _errors(state: AdaptiveState, model: Model, bends: Array | float) -> Array:
+    """Those of the bent and shifted cuts. They are infinite for cuts that are not to be used."""
+    view, spreads = model.view, model.view.squared_distances / 2
+    shifts = state.curvature.shifts(state.step_size, state.bundle) * spreads
+    errors = lowered(view.errors - bends * spreads, shifts, model.leeway)
+    errors += view.rounding  # a far cut's would spoil a certificate
+    hidden = state.probing & (state.search.withheld | (model.remote & state.curvature.nonconvex))
+    if state.levels is not None:  # no term may be left without a cut
+        hidden &= ~state.at_centre
+    return jnp.where(hidden | ~state.bundle.filled, jnp.inf, errors)
+
+
+def _slacks(state: AdaptiveState, model: Model) -> Array:
+    if (edge := state.boundary) is None:
+        return model.slacks
+    return jnp.concatenate([model.slacks, jnp.where(edge.filled, edge.slacks, jnp.inf)])
+
+
+def _inside(
+    domain: feasible.Domain, state: AdaptiveState, point: Array, found: Array
+) -> tuple[Array, Array, Array | int]:
+    """The move to the QP's `point` as far as the rows allow, the same scaled, and that share."""
+    scaled = jnp.where(found & jnp.isfinite(point).all(), point, 0)
+    move = state.metric.move(scaled)
+    share = domain.share_inside(state.origin, move, state.metric.units) if domain.rows else 1
+    return share * move, share * scaled, share
+
+
+def _normal(
+    domain: feasible.Domain, state: AdaptiveState, slot: Array, cuts: Array | None = None
+) -> Array:
+    """That of a slot of the QP, in the metric. It holds these `cuts`, or else all."""
+    size = state.bundle.size if cuts is None else cuts.size
+    cut = jnp.minimum(slot, size - 1)
+    normal = state.bundle.gradients.at(cut if cuts is None else take(cuts, cut))
+    if domain.rows:
+        row = take(domain.normals, jnp.clip(slot - size, 0, domain.rows - 1))
+        normal = jnp.where(slot < size, normal, row)
+    if state.boundary is not None:
+        face = state.boundary.normals.at(jnp.maximum(slot - size - domain.rows, 0))
+        normal = jnp.where(slot < size + domain.rows, normal, face)
+    return state.metric.slopes(normal)
+
+
 def _with_normals(
     domain: feasible.Domain, state: AdaptiveState, bends: Array, extra: Array, guess: Array
 ) -> Master:
     """The QP with each bent cut linearised at `guess`. Such a normal serves only once."""
-    size, boundary = state.bundle.size, state.boundary
+    size = state.bundle.size
 
     def normal_of(slot: Array) -> Array:
         cut = jnp.minimum(slot, size - 1)
-        normal = state.bundle.gradients.at(cut)
-        if domain.rows:
-            row = take(domain.normals, jnp.clip(slot - size, 0, domain.rows - 1))
-            normal = jnp.where(slot < size, normal, row)
-        if boundary is not None:
-            face = boundary.normals.at(jnp.maximum(slot - size - domain.rows, 0))
-            normal = jnp.where(slot < size + domain.rows, normal, face)
         bend = take(extra, cut) * guess - take(bends, cut) * state.metric.free * offset(state, cut)
-        return state.metric.slopes(normal) + jnp.where(take(bent, slot), bend, 0)
+        return _normal(domain, state, slot) + jnp.where(take(bent, slot), bend, 0)
 
     bent = (bends > 0) | ((extra != 0) & (guess != 0).any())
     bent = jnp.pad(bent, (0, state.master.outdated.size - size))

@@ -6,12 +6,35 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from plbl._core.bundle import Cut
-from plbl._jax.pytrees import assign, first, only, take, when
+from plbl._jax.pytrees import assign, first, only, pytree, take, when
+from plbl._methods.adaptive.curvature import compare
 from plbl._methods.adaptive.state import AdaptiveState
 from plbl._methods.base import MANY_CUTS
 
 
-def store(state: AdaptiveState, cut: Cut) -> tuple[AdaptiveState, Array]:
+@pytree
+class Intake:
+    """What became of a call's cut, or of each term's."""
+
+    slots: Array
+    values: Array | None  # of the terms
+    change: Array  # in gradient since the centre, for the metric to learn from
+    violated: Array  # some cut is above a value
+
+
+def absorb(
+    state: AdaptiveState, cut: Cut, moved: Array, allowance: Array
+) -> tuple[AdaptiveState, Intake]:
+    """Store `cut`, and compare it with the others."""
+    state, slot = _store(state, cut)
+    learned, violated = compare(
+        state.curvature, state.bundle, slot, cut, state.metric.units, moved, allowance
+    )
+    change = cut.gradient - state.centre.gradient
+    return replace(state, curvature=learned), Intake(slot, None, change, violated)
+
+
+def _store(state: AdaptiveState, cut: Cut) -> tuple[AdaptiveState, Array]:
     """Put `cut` in the bundle, and return its slot."""
     size, proposal = state.bundle.size, state.proposal
     weights = proposal.multipliers[:size]

@@ -24,6 +24,7 @@ class Tolerances:
     working: Array  # what a proof is sought to
     landing: Array  # what a landing works to, whose steps promise far less than its leap
     allowance: Array  # by how much a cut may pass above a value, as noise
+    leeway: Array | float  # the part of that which the caller has declared
 
 
 def measure(setting: Setting, state: AdaptiveState) -> Tolerances:
@@ -31,7 +32,7 @@ def measure(setting: Setting, state: AdaptiveState) -> Tolerances:
     uncertainty = jnp.maximum(sizes.rounding(state), state.sizes.noise)
     # A cut's error has the uncertainty in it, and must still be below a worthwhile step's fall.
     floor = 4 * uncertainty + jnp.finfo(value.dtype).tiny ** 0.5
-    relative = setting.rtol * value
+    relative, leeway = setting.rtol * value, setting.leeway
     size = jnp.where(setting.default_atol, jnp.minimum(sizes.height(state), 1), 1)
     nominal = jnp.maximum(relative + size * setting.atol, floor)
     # A value that is all rounding has no size of its own to be measured against.
@@ -52,9 +53,10 @@ def measure(setting: Setting, state: AdaptiveState) -> Tolerances:
     allowance = c.ALLOWANCE * jnp.where(state.convex, assumed, found)
     return Tolerances(
         floor=floor,
-        accepted=accepted,
-        nominal=nominal,
-        working=jnp.maximum(aim, floor),
+        accepted=accepted + leeway,
+        nominal=nominal + leeway,
+        working=jnp.maximum(aim, floor) + c.LEEWAY * leeway,
         landing=jnp.maximum(aim / c.DISPARITY**2, floor),
-        allowance=jnp.where(setting.convex, jnp.inf, allowance),
+        allowance=jnp.where(setting.convex, jnp.inf, allowance + leeway),
+        leeway=leeway,
     )

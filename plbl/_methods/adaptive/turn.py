@@ -6,15 +6,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from plbl._core.bundle import ROUNDINGS, Cut
-from plbl._jax.pytrees import assign, select, take, when
+from plbl._jax.pytrees import select, take, when
 from plbl._methods.adaptive import (
     attack,
     boundary,
-    curvature,
     kicks,
     pins,
     restart,
     sizes,
+    storing,
+    terms,
     tolerance,
     units,
     valley,
@@ -24,7 +25,7 @@ from plbl._methods.adaptive.adapting import adapt, learn_metric
 from plbl._methods.adaptive.phase import Events, Phase, transition
 from plbl._methods.adaptive.proposal import propose
 from plbl._methods.adaptive.state import AdaptiveState
-from plbl._methods.adaptive.storing import store
+from plbl._methods.adaptive.storing import Intake
 from plbl._methods.base import Observation, Setting
 
 
@@ -44,20 +45,20 @@ def turn(
     fell = old.probing & lower & (old.search.value - cut.value > old.tolerance)
 
     limits = tolerance.measure(setting, old)
-    state, slot = store(old, cut)
-    learned, violated = curvature.compare(
-        state.curvature, state.bundle, slot, cut, old.metric.units, serious, limits.allowance
-    )
-    observed_sizes = sizes.observe(old, cut, lower, limits.nominal)
-    state, events = replace(state, curvature=learned, sizes=observed_sizes), Events()
+    if observed.terms is None:
+        state, intake = storing.absorb(old, cut, serious, limits.allowance)
+    else:
+        state, intake = terms.absorb(old, cut, observed.terms, serious, limits.allowance)
+    observed_sizes = sizes.observe(old, cut, lower, limits.nominal, limits.leeway)
+    state, events = replace(state, sizes=observed_sizes), Events()
     if not setting.always_convex:
         state = replace(state, kicks=kicks.record(old, limits))
         state = when(old.on_ray, lambda state: attack.survey(state, cut, limits.nominal), state)
         state, events = valley.observe(state, cut, ratio, c.WORTHWHILE * limits.working)
-    state = adapt(state, observed, ratio, serious, fell, c.NEAR * limits.nominal)
+    state = adapt(state, observed, ratio, serious, fell, limits)
     plain = boundary.euclidean(setting.domain, state)
-    state = learn_metric(state, observed, ~plain)
-    state = _recentre(state, cut, slot, lower | old.jumping)
+    state = learn_metric(state, observed, intake.change, ~plain)
+    state = _recentre(state, cut, intake, lower | old.jumping)
     unlearning = boundary.euclidean(setting.domain, state) & (state.updates > 0)
     state = restart.renew(state, old.sizes.steepest, unlearning | events.crawling)
 
@@ -72,8 +73,12 @@ def turn(
             tolerance=jnp.where(landing, limits.landing, limits.working),
         )
     state = replace(state, phase=phase, calls=old.calls + 1)
-    newest = jnp.where(take(state.bundle.filled, slot), slot, state.centre_slot)
-    return propose(setting, state, newest, observed.best.point, limits), violated
+    newest = intake.slots
+    if observed.terms is None:
+        newest = jnp.where(take(state.bundle.filled, newest), newest, state.centre_slot)
+    elif not setting.always_convex:
+        state = terms.fuse(state, probed=old.probing)
+    return propose(setting, state, newest, observed.best.point, limits), intake.violated
 
 
 def _open(state: AdaptiveState, cut: Cut) -> AdaptiveState:
@@ -84,16 +89,17 @@ def _open(state: AdaptiveState, cut: Cut) -> AdaptiveState:
     return replace(state, centre=cut, metric=metric, step_size=step_size, sizes=guessed)
 
 
-def _recentre(state: AdaptiveState, cut: Cut, slot: Array, moves: Array) -> AdaptiveState:
-    """Count the call, whose `cut` is now in `slot` and may become the stability centre."""
+def _recentre(state: AdaptiveState, cut: Cut, intake: Intake, moves: Array) -> AdaptiveState:
+    """Count the call, whose `cut` is now in the bundle and may become the stability centre."""
     search = replace(
         state.search,
         probes=state.search.probes + 1,
         audits=state.search.audits + state.within(Phase.AUDIT).astype(jnp.int32),
-        withheld=assign(state.search.withheld, slot, False),
+        withheld=state.search.withheld & ~state.bundle.mask(intake.slots),
     )
-    centre, slot = select(moves, (cut, slot), (state.centre, state.centre_slot))
-    state = replace(state, centre=centre, centre_slot=slot, search=search)
+    old = state.centre, state.centre_slot, state.levels
+    centre, slot, levels = select(moves, (cut, intake.slots, intake.values), old)
+    state = replace(state, centre=centre, centre_slot=slot, levels=levels, search=search)
     if state.boundary is not None:
         state = pins.pin(boundary.observe(state, moves), moves)
     return replace(state, progress=restart.track(state))

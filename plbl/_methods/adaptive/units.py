@@ -68,10 +68,11 @@ def rescale(state: AdaptiveState, before: Array) -> AdaptiveState:
     shares = steepest * old
     raised = jnp.where(shares > 0, jnp.maximum(shares, shares.max() / c.MOST_STRETCH), 0)
     units, zeros = old * jnp.exp(-deviations(raised)), jnp.zeros_like(state.curvature.bends)
+    flat = jnp.zeros_like(state.curvature.concavity)
     scale = jnp.sum((old * before) ** 2) / jnp.sum((units * steepest) ** 2)
     return replace(
         state,
         metric=replace(state.metric, units=units),
         step_size=state.step_size * jnp.where((scale > 0) & (scale < jnp.inf), scale, 1),
-        curvature=replace(state.curvature, bounds=zeros, bends=zeros, concavity=zeros[0]),
+        curvature=replace(state.curvature, bounds=zeros, bends=zeros, concavity=flat),
     )

@@ -35,7 +35,9 @@ def observe(
     move = (cut.point - state.centre.point) / units
     sag = (units * cut.gradient) @ move - (cut.value - state.centre.value)
     leapt = jnp.fmax(c.FORGETTING * old.curvature, jnp.abs(2 * sag / (move @ move)))
-    known = jnp.maximum(state.curvature.concavity, jnp.where(kicking, state.search.curvature, 0))
+    known = jnp.maximum(
+        state.curvature.concavity.sum(), jnp.where(kicking, state.search.curvature, 0)
+    )
     curvature, fresh = jnp.where(state.within(Phase.LEAP), leapt, old.curvature), crawling | kicking
     valley = replace(
         old,
@@ -56,7 +58,7 @@ def _watch(state: AdaptiveState, cut: Cut) -> tuple[Watch, Array]:
     due = state.within(Phase.DESCEND) & (elapsed >= old.periods * sizes.period(state))
     fall, step = old.value - value, jnp.sum((state.proposal.move / state.metric.units) ** 2)
     steady = (fall > c.CRAWL * old.fall) & (old.fall > c.CRAWL * fall)
-    concave = state.curvature.concavity * step * c.DISPARITY > state.proposal.predicted
+    concave = state.curvature.concavity.sum() * step * c.DISPARITY > state.proposal.predicted
     # Leaps that were no longer than steps are not worth trying again soon.
     periods = old.periods * jnp.where(state.within(Phase.RETREAT) & ~state.valley.paid, 2, 1)
     reset = Watch(state.calls, value, jnp.where(due, fall, jnp.inf), periods)

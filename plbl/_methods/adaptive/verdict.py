@@ -18,14 +18,17 @@ from plbl._certificate.aggregate import (
     mean_of,
     within_shape,
 )
-from plbl._core.bundle import Cut, View
+from plbl._core.bundle import Cut
 from plbl._core.feasible import Domain
+from plbl._core.pool import Pool
 from plbl._core.stack import Stack
 from plbl._core.status import Status
 from plbl._jax.pytrees import loop, pytree, select, when
 from plbl._methods.adaptive import boundary, sizes
 from plbl._methods.adaptive import constants as c
+from plbl._methods.adaptive.curvature import lowered
 from plbl._methods.adaptive.state import AdaptiveState, Verdict
+from plbl._methods.adaptive.step import Model
 from plbl._methods.base import Setting
 
 
@@ -45,11 +48,11 @@ class Balance:
 
 
 def judge(
-    domain: Domain, state: AdaptiveState, view: View, multipliers: Array, fresh: Array
+    domain: Domain, state: AdaptiveState, model: Model, multipliers: Array, fresh: Array
 ) -> tuple[Verdict, Balance]:
     """The verdict, and the balance that it rests on. `fresh` multipliers are the proposal's own."""
     bundle, centre, unit = state.bundle, state.centre, proof.unit_radius(state.centre.point)
-    balance = _cancel(domain, state, view, multipliers, state.probing & fresh)
+    balance = _cancel(domain, state, model, multipliers, state.probing & fresh)
     bound, cancelled = balance.total.bound(), balance.cancelled
 
     # With too few cuts to surround a point, or a projection that is inexact from afar, the unit
@@ -57,37 +60,37 @@ def judge(
     # found no descent.
     shape = None if domain.explicit else domain.shape
     limited = state.short or (shape is not None and not shape.built_in)
-    tired = (state.search.probes >= bundle.size + c.PERIOD // 2) & limited
+    tired = (state.search.probes >= bundle.shared + c.PERIOD // 2) & limited
     if shape is not None:
         diameter = jnp.asarray(shape.diameter(), unit.dtype)
         radius = jnp.where(state.probing & ~tired, diameter, unit)
-        step_size = balance.multipliers[: bundle.size].sum()
+        step_size = bundle.total(balance.multipliers)
         bound = within_shape(shape, centre.point, balance.mean, step_size, radius, bound)
         cancelled |= bound.gap(diameter) <= state.tolerance
     units, total = state.metric.units, balance.total
     scaled = jnp.linalg.norm(units * total.slopes) * proof.unit_radius(centre.point / units)
     cancelled |= tired & (jnp.minimum(bound.gap(unit), total.error + scaled) <= state.tolerance)
     found = state.probing & cancelled & (bound.error <= state.tolerance)
-    return Verdict(bound, bound.gap(unit), found), balance
+    return Verdict(bound, bound.gap(unit) + model.leeway, found), balance
 
 
 def _cancel(
-    domain: Domain, state: AdaptiveState, view: View, multipliers: Array, refining: Array
+    domain: Domain, state: AdaptiveState, model: Model, multipliers: Array, refining: Array
 ) -> Balance:
     """Multipliers of the working set that cancel its true gradients, if there are any.
 
     The QP's own are those of a finite step size, and as inexact as its metric is flat.
     """
-    factors, cuts = state.master.warm.factors, state.bundle.size
+    factors, bundle = state.master.warm.factors, state.bundle
 
     def refine(last: Balance) -> Balance:
-        residual = last.multipliers[:cuts].sum() * state.metric.slopes(last.total.gradient)
-        change = factors.coefficients(factors.coordinates(residual))
+        residual = bundle.total(last.multipliers) * state.metric.slopes(last.total.gradient)
+        change = state.master.expand(factors.coefficients(factors.coordinates(residual)))
         return replace(last, multipliers=jnp.maximum(last.multipliers - change, 0))
 
     def attempt(carry: tuple[Array, Balance, Balance]) -> tuple[Array, Balance, Balance]:
         turn, last, chosen = carry
-        last = _weigh(domain, state, view, when(turn > 0, refine, last).multipliers)
+        last = _weigh(domain, state, model, when(turn > 0, refine, last).multipliers)
         return turn + 1, last, select((turn == 0) | last.cancelled, last, chosen)
 
     still, zero = jnp.zeros_like(state.trial), jnp.zeros_like(state.tolerance)
@@ -103,17 +106,19 @@ def _cancel(
     return loop(lambda carry: carry[0] < turns, attempt, (jnp.int32(0), blank, blank), trips=1)[2]
 
 
-def _weigh(domain: Domain, state: AdaptiveState, view: View, multipliers: Array) -> Balance:
-    cuts, point = state.bundle.size, state.centre.point
-    total = multipliers[:cuts].sum()
-    weights, prices, faces = jnp.split(multipliers / total, [cuts, cuts + domain.rows])
+def _weigh(domain: Domain, state: AdaptiveState, model: Model, multipliers: Array) -> Balance:
+    bundle, point, view = state.bundle, state.centre.point, model.view
+    total, weights = bundle.total(multipliers), bundle.weights(multipliers)
+    prices, faces = jnp.split(multipliers[bundle.size :] / total, [domain.rows])
     # A cut that passes above the value counts twice: as an error, and as the paper's W-gap has it.
-    excess = jnp.where(weights > 0, -view.errors - view.rounding, 0).max(initial=0)
+    excess = bundle.largest(jnp.where(weights > 0, -view.errors - view.rounding - model.leeway, 0))
     # Steps land where cuts cross, so a cut that concavity lifts can have no error there at all.
-    lifted = state.curvature.concavity * view.squared_distances / 2
-    errors = jnp.maximum(jnp.abs(view.errors), lifted) + view.rounding + excess
+    lifted = bundle.spread(state.curvature.concavity) * view.squared_distances / 2
+    errors = lowered(view.errors, lifted, model.leeway) + view.rounding + excess
 
-    mean = own = mean_of(state.bundle.gradients, errors, weights)
+    # Cuts that pass above an inexact value show it to be too low, which makes up for other errors.
+    error = jnp.maximum(jnp.where(weights == 0, 0, weights * errors).sum(), 0)
+    mean = own = Mean(*bundle.gradients.combine_with_size(weights), error)
     if domain.rows:
         mean = own.plus(mean_of(Stack.of(domain.normals), domain.slack(point), prices))
     reaction = None if state.boundary is None else boundary.reaction(domain, state, faces, mean)
@@ -130,8 +135,9 @@ def final_certificate(setting: Setting, state: AdaptiveState, best: Cut) -> Cert
     converged = state.status == Status.CONVERGED.value
     # Any other ending returns the best point, which is no higher than the centre.
     at = Cut(jnp.where(converged, state.centre.point, best.point), best.value, best.gradient, None)
-    bound = Aggregate(bound.gap(jnp.linalg.norm(at.point - state.centre.point)), bound.slope)
-    unit, asked = proof.unit_radius(at.point), setting.tolerance(state.centre.value)
+    error = bound.gap(jnp.linalg.norm(at.point - state.centre.point)) + setting.leeway
+    bound, unit = Aggregate(error, bound.slope), proof.unit_radius(at.point)
+    asked = setting.tolerance(state.centre.value) + 2 * setting.leeway
     gap = bound.gap(unit)
     # Twice the least gap buys a slope within twice the least, as far as the tolerance allows.
     roomy = jnp.minimum(2 * gap, (gap + asked) / 2)
@@ -141,4 +147,8 @@ def final_certificate(setting: Setting, state: AdaptiveState, best: Cut) -> Cert
     local = sizes.length(state) * state.metric.units.min() * c.LOCAL
     near = jnp.maximum(local, proof.farthest(state.bundle, at, multipliers))
     radius = jnp.where(state.curvature.nonconvex, near, far)
-    return certificate(state.bundle, at, multipliers, radius, bound.gap(radius), jnp.array(True))
+    found = certificate(state.bundle, at, multipliers, radius, bound.gap(radius), jnp.array(True))
+    if isinstance(state.bundle, Pool):
+        rows = min(state.bundle.shared, at.point.size + 1)
+        return replace(found, points=state.bundle.latest_points(multipliers, rows))
+    return found

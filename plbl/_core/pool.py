@@ -1,0 +1,174 @@
+"""The buffer of cuts for a sum: each cut is of one term, and the terms share the slots."""
+
+from dataclasses import fields, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from plbl._core.bundle import Bundle, Cut, is_float
+from plbl._core.stack import Stack
+from plbl._jax.pytrees import pytree
+from plbl._oracle.terms import Terms, grouped
+
+# Besides the usual slots, each term adds room for its cut at the centre, one that the last step
+# used, a new one, and a spare. It adds more while all of theirs take few numbers.
+FEWEST_CUTS, MOST_CUTS, FEW_NUMBERS = 4, 12, 2**18
+
+
+def own_slots(terms: int, dimension: int) -> int:
+    """How many slots the terms add."""
+    return terms * min(max(FEW_NUMBERS // (terms * dimension), FEWEST_CUTS), MOST_CUTS)
+
+
+@pytree
+class Pool(Bundle):
+    """Its stamps go by the clock of their own term, so a busy term does not age the others."""
+
+    owners: Array  # the term of each cut
+    totals: Array  # the sum's value at the cut's point
+    calls: Array  # and the number of that call
+    clocks: Array  # how many cuts each term has had
+    fused: Array  # the whole sum has become the first term, and the others have no cuts
+
+    @classmethod
+    def blank(cls, shared: int, terms: int, like: Cut) -> "Pool":
+        aux = jax.tree.map(lambda leaf: grouped(leaf, terms)[0], like.aux)
+        bundle = Bundle.empty(shared + own_slots(terms, like.point.size), replace(like, aux=aux))
+        zeros, clocks = jnp.zeros_like(bundle.stamps), jnp.zeros(terms, jnp.int32)
+        parts = (getattr(bundle, field.name) for field in fields(bundle))
+        return cls(*parts, zeros, bundle.values, zeros, clocks, jnp.array(False))  # type: ignore[call-arg]
+
+    @property
+    def terms(self) -> int:
+        return self.clocks.size
+
+    @property
+    def shared(self) -> int:
+        return self.size - own_slots(self.terms, self.points.length)
+
+    @property
+    def alive(self) -> Array:
+        """The terms that have cuts."""
+        return ~self.fused | (jnp.arange(self.terms) == 0)
+
+    @property
+    def count(self) -> Array:
+        return self.alive.sum(dtype=self.values.dtype)
+
+    @property
+    def heights(self) -> Array:
+        return self.totals
+
+    def spread(self, per_term: Array) -> Array:
+        return per_term.at[self.owners].get(mode="promise_in_bounds")
+
+    def sums(self, numbers: Array) -> Array:
+        """Each term's sum of the `numbers` of its cuts."""
+        zeros = jnp.zeros((self.terms, *numbers.shape[1:]), numbers.dtype)
+        return zeros.at[self.owners].add(numbers, mode="promise_in_bounds")
+
+    def most(self, numbers: Array, least: float = -jnp.inf) -> Array:
+        """And the largest of them, or `least`."""
+        floor = jnp.full(self.terms, least, numbers.dtype)
+        numbers = jnp.where(self.filled, numbers, least)
+        return floor.at[self.owners].max(numbers, mode="promise_in_bounds")
+
+    def has(self, chosen: Array) -> Array:
+        """Which terms have one of the `chosen` cuts."""
+        return self.one_of(chosen) >= 0
+
+    def one_of(self, chosen: Array) -> Array:
+        """The slot of one of each term's `chosen` cuts, or -1."""
+        return self.most(jnp.where(chosen, jnp.arange(self.size, dtype=jnp.int32), -1), -1)
+
+    def mask(self, slots: Array) -> Array:
+        """A negative slot is none."""
+        return jnp.zeros(self.size, bool).at[self._or_nowhere(slots)].set(True, mode="drop")
+
+    def total(self, multipliers: Array) -> Array:
+        return multipliers[: self.size].sum() / self.count
+
+    def weights(self, multipliers: Array) -> Array:
+        """They are NaN if a term has none, since a mean without it would bound another sum."""
+        own = jnp.where(self.filled, multipliers[: self.size], 0)
+        return jnp.where(self.filled, own / self.spread(self.sums(own)), 0)
+
+    def largest(self, numbers: Array) -> Array:
+        return self.spread(self.most(numbers, 0))
+
+    def highest(self, numbers: Array) -> Array:
+        return jnp.where(self.alive, self.most(numbers), 0).sum()
+
+    def put_each(self, slots: Array, cut: Cut, terms: Terms, call: Array) -> "Pool":
+        """Put the cut of each term, taken at the point of `cut`, in its slot."""
+        slots = self._or_nowhere(slots)
+
+        def put(array: Array, new: Any) -> Array:
+            return array.at[slots].set(new, mode="drop")
+
+        aux = jax.tree.map(lambda old, new: put(old, grouped(new, self.terms)), self.aux, cut.aux)
+        return replace(
+            self,
+            points=self.points.put_each(slots, jnp.broadcast_to(cut.point, terms.gradients.shape)),
+            values=put(self.values, terms.values),
+            gradients=self.gradients.put_each(slots, terms.gradients),
+            aux=aux,
+            stamps=put(self.stamps, self.clocks),
+            merged=put(self.merged, False),
+            owners=put(self.owners, jnp.arange(self.terms, dtype=jnp.int32)),
+            totals=put(self.totals, cut.value),
+            calls=put(self.calls, call),
+        )
+
+    def merge_each(self, weights: Array) -> tuple["Pool", Array]:
+        """Replace each term's cuts that have `weights` by their mean, and say where that is."""
+        slots, used = self.one_of(weights > 0), weights > 0
+        kept, shares = self.mask(slots), jnp.where(used, self.weights(weights), 0)
+
+        def mean(array: Array) -> Array:
+            if not is_float(array):
+                return array
+            here = kept.reshape(-1, *[1] * (array.ndim - 1))
+            return jnp.where(here, self.spread(self._weighted(shares, array)), array)
+
+        cuts = self.cuts
+        points = self.spread(self._weighted(shares, cuts.point))
+        planes = cuts.value + (cuts.gradient * (points - cuts.point)).sum(axis=1)
+        merged = replace(
+            self,
+            points=Stack.of(mean(cuts.point)),
+            values=jnp.where(kept, mean(planes), self.values),
+            gradients=Stack.of(mean(cuts.gradient)),
+            aux=jax.tree.map(mean, self.aux),
+            stamps=jnp.where(used & ~kept, -1, self.stamps),
+            merged=self.merged | (kept & (shares < 1)),
+        )
+        return merged, slots
+
+    def latest_points(self, multipliers: Array, count: int) -> Array:
+        """The points of the last `count` calls that have a cut with a weight."""
+        calls = jnp.where((multipliers[: self.size] > 0) & self.filled, self.calls, -1)
+        order = jnp.argsort(-calls)
+        distinct = (calls[order] >= 0) & (calls[order] != jnp.roll(calls[order], 1))
+        return self.points.at_each(order[jnp.nonzero(distinct, size=count)[0]])
+
+    def average_aux(self, weights: Array, fallback: Any) -> Any:
+        weights = self.weights(weights)
+        sound = jnp.isfinite(weights).all() & self.filled.any() & ~self.fused
+
+        def average(stacked: Array, single: Array) -> Array:
+            if not is_float(single):
+                return single
+            rows = self._weighted(weights, stacked).reshape(-1, *single.shape[1:])
+            return jnp.where(sound, rows[: len(single)], single)
+
+        return jax.tree.map(average, self.aux, fallback)
+
+    def _weighted(self, weights: Array, array: Array) -> Array:
+        shares = weights.astype(array.dtype).reshape(-1, *[1] * (array.ndim - 1))
+        return self.sums(jnp.where(shares != 0, shares * array, 0))
+
+    def _or_nowhere(self, slots: Array) -> Array:
+        return jnp.where(slots < 0, 2 * self.size + 8, slots)
