@@ -26,7 +26,11 @@ def total_variation(size: int) -> Instance:
     signal = np.repeat(rng.normal(size=10), -(-size // 10))[:size] + 0.3 * rng.normal(size=size)
     x = cp.Variable(size)
     optimum = _least(cp.sum_squares(x - signal) / 2 + cp.tv(x))
-    return Instance(lambda x: ((x - signal) ** 2).sum() / 2 + abs(jnp.diff(x)).sum(), size, optimum)
+
+    def fun(x: Array) -> Array:
+        return ((x - signal) ** 2).sum() / 2 + abs(jnp.diff(x)).sum()
+
+    return Instance(fun, size, optimum, arrays={"signal": signal})
 
 
 def lasso(size: int, rows: int = 200) -> Instance:
@@ -54,7 +58,8 @@ def covering_dual(size: int) -> Instance:
     def fun(prices: Array) -> Array:
         return jnp.maximum(prices @ covers - costs, 0).sum() - prices.sum()
 
-    return Instance(fun, size, -optimum, {"constraint": plbl.sets.NonNegative()})
+    arrays = {"costs": costs, "covers": covers}
+    return Instance(fun, size, -optimum, {"constraint": plbl.sets.NonNegative()}, arrays)
 
 
 def digits_svm() -> Instance:

@@ -127,4 +127,7 @@ DEAR = 70
 CANDIDATES = 32
 # The rounds end once the cuts left out cost the step no more than this share of its promise.
 UNSOLVED = 0.02
-TEACH, EVEN = 0, 0.1
+# A term is smooth along a step if the errors of its two cuts differ by this share of their sum.
+EVEN = 0.1
+# Terms in which so many kinks meet, on average, are beyond their own models.
+TANGLED = 4

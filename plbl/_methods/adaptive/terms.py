@@ -132,7 +132,7 @@ def _lesson(state: AdaptiveState, terms: Terms, fresh: Array, errors: tuple[Arra
     smooth = jnp.abs(theirs - ours) < c.EVEN * bends
     smooth &= 2 * jnp.where(smooth, bends, 0).sum() > bends.sum()
     kinks = jnp.maximum(pool.sums(state.master.members.astype(jnp.int32)) - 1, 0)
-    crowded = (kinks.sum() > c.TEACH * jnp.sign(kinks).sum()) | (pool.count == 1)
+    crowded = (kinks.sum() > c.TANGLED * jnp.sign(kinks).sum()) | (pool.count == 1)
     teaching = jnp.where(crowded, fresh, smooth).astype(bends.dtype)
     before = jnp.where(central, pool.spread(teaching), 0)
     return teaching @ terms.gradients - pool.gradients.combine(before)
