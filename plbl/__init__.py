@@ -66,6 +66,6 @@ __version__ = _version()
 
 def __getattr__(name: str) -> _ModuleType:
     # These load other libraries, some of them optional, so they wait until they are asked for.
-    if name in ("jaxopt", "optax", "plot"):
+    if name in ("jaxopt", "optax", "plot", "scipy"):
         return _importlib.import_module(f"plbl.{name}")
     raise AttributeError(f"module 'plbl' has no attribute {name!r}")

@@ -13,7 +13,6 @@ from plbl._api import inputs
 from plbl._api.task import Task, perform, prepare
 from plbl._core import feasible
 from plbl._core.bundle import Cut
-from plbl._core.feasible.parameters import Constraint
 from plbl._core.status import RUNNING
 from plbl._implicit import masking
 from plbl._loop import ask_and_tell
@@ -88,7 +87,7 @@ class BundleLevel:
     maxiter: int = 10_000
     tol: float | None = None
     method: Method | None = None
-    constraint: Constraint | None = None
+    constraint: Any = None
 
     @waits_for_host
     def run(self, init_params: Any, *args: Any, **kwargs: Any) -> OptStep:

@@ -72,7 +72,7 @@ def level(
     *,
     rtol: float | Array | None = None,
     atol: float | Array | None = None,
-    constraint: Constraint | None = None,
+    constraint: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Minimise a nonsmooth function one cut at a time: `update(grads, state, params, value=f)`.
 

@@ -1,5 +1,8 @@
 """Closed convex sets to minimise over. All are pytrees, so they can be vmapped and differentiated.
 
+`a & b` is the intersection of two. A pytree of sets and None, shaped like `x0` or a prefix of it,
+constrains each part by itself.
+
 A set that is empty, such as a box with crossed bounds, ends the solve with `Status.INFEASIBLE`.
 Wherever a set takes an array it takes a pandas object or a sparse matrix too. Labels are matched
 with those of `x0`, or with its keys.

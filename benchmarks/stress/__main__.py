@@ -1,4 +1,4 @@
-"""Search for false successes of the default method, among 100,000 seeded problems or a slice."""
+"""Search for false successes of the default method, among 119,200 seeded problems or a slice."""
 
 import argparse
 import sys
@@ -12,13 +12,15 @@ import numpy as np
 
 from benchmarks.stress import catalogue, report, solving, units
 
+GROUPS = "convex", "regression", "nonconvex", "sums", "constrained"
+
 
 def parse() -> argparse.Namespace:
     families = ", ".join(catalogue.SOURCES)
     parser = argparse.ArgumentParser(description=__doc__, epilog=f"Families: {families}.")
     add = parser.add_argument
     add("--share", type=float, default=1.0, help="of each family's problems")
-    add("--families", nargs="+", help="parts of names, or convex, regression or nonconvex")
+    add("--families", nargs="+", help=f"parts of names, or any of {GROUPS}")
     add("--dtype", choices=catalogue.DTYPES)
     add("--sizes", nargs="+", type=int)
     add("--regions", nargs="+", choices=["free", "box", "polyhedron", "ball", "half-space"])
@@ -33,10 +35,10 @@ def parse() -> argparse.Namespace:
 
 def wanted(options: argparse.Namespace, batch: catalogue.Batch) -> bool:
     family, case, _ = batch
-    groups = ["convex"] if catalogue.is_convex(family) else ["nonconvex"]
+    groups = [catalogue.group(family)]
     groups += ["regression"] * (family in catalogue.regressions.FAMILIES)
     return (
-        any(name in family or name in groups for name in options.families or [family])
+        any(name in (groups if name in GROUPS else family) for name in options.families or [""])
         and options.dtype in (None, case.dtype)
         and case.size in (options.sizes or [case.size])
         and (not options.regions or (case.region or "free") in options.regions)

@@ -1,18 +1,21 @@
 """Which problems the stress run has. A family, a `Case` and a seed name one of them."""
 
 from collections.abc import Callable, Sequence
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from benchmarks.stress import nonconvex, planted, regressions
 from benchmarks.stress.case import Case, Units
+from benchmarks.stress.relations import Relations
+from benchmarks.stress.sums import Sums
 
 DTYPES = "float64", "float32"
-# The families of one module and `Case` share a compiled solve. Each module has FAMILIES, LAYOUTS,
-# share, draw, objective, constraint and judge.
-TOTALS = {planted: 16_000, regressions: 34_000, nonconvex: 50_000}
+# The families of one source and `Case` share a compiled solve. Each source has FAMILIES, LAYOUTS,
+# share, draw, objective, constraint and judge, and may have `options` for `minimize`.
+TOTALS: dict[Any, int] = {planted: 16_000, regressions: 34_000, nonconvex: 50_000}
+TOTALS |= {Sums(kind): 2_400 for kind in ("convex", "nonconvex", "inexact", "whole")}
+TOTALS |= {Relations(warped): 4_800 for warped in (False, True)}
 SOURCES = {family: source for source in TOTALS for family in source.FAMILIES}
 
 
@@ -29,12 +32,19 @@ class Problem(NamedTuple):
     constraint: Any
 
 
-def is_convex(family: str) -> bool:
-    return SOURCES[family] is not nonconvex
+def group(family: str) -> str:
+    kinds = {Sums: "sums", Relations: "constrained"}
+    return kinds.get(
+        type(SOURCES[family]), "nonconvex" if SOURCES[family] is nonconvex else "convex"
+    )
+
+
+def options(source: Any, p: Any) -> dict[str, Any]:
+    return source.options(p) if hasattr(source, "options") else {}
 
 
 def problem(family: str, case: Case, seed: int, units: Units = "drawn") -> Problem:
-    """One problem, for `plbl.minimize(fun, x0, args, constraint=constraint)`."""
+    """One problem, for `plbl.minimize(fun, x0, args, constraint=constraint)` and its `options`."""
     source = SOURCES[family]
     p = source.draw(family, case, seed, units)
     return Problem(source.objective, p.start, (p,), source.constraint(case, p))
@@ -50,7 +60,7 @@ def batches(share: float = 1.0, first: int = 0) -> list[Batch]:
     ]
 
 
-def _divide(source: ModuleType, total: int) -> list[tuple[str, Case, int]]:
+def _divide(source: Any, total: int) -> list[tuple[str, Case, int]]:
     shares = {
         (family, case): weight * source.share(family, case)
         for dtype in DTYPES

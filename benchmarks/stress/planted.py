@@ -4,6 +4,7 @@ Each is `constant + scale * h(M (x - x*))`, less a normal of its set at `x*`, wi
 zero. `M` scales, mixes and drops variables.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -144,15 +145,23 @@ def constraint(case: Case, p: Planted) -> Any:
 
 def judge(family: str, case: Case, problems: Planted, sol: Any) -> dict[str, np.ndarray]:
     exact = cast(problems, float)
-    x, eps = sol.x.astype(float), np.finfo(case.dtype).eps
     shifted = exact._replace(constant=0 * exact.constant)
-    excess = np.asarray(_values(x, shifted))
-    first = np.asarray(_values(_feasible_start(case, exact), exact))
+    return verdict(case, exact, lambda x: _values(x, shifted), sol)
+
+
+def verdict(
+    case: Case, exact: Planted, above: Callable[..., Any], sol: Any, size: Any = 1, error: Any = 0
+) -> dict[str, np.ndarray]:
+    """`above` is a function less its minimum, `size` times as steep as `h`, with an oracle's `error`."""
+    x, eps = sol.x.astype(float), np.finfo(case.dtype).eps
+    excess = np.asarray(above(x))
+    first = exact.constant + np.asarray(above(_feasible_start(case, exact)))
     tolerance = promise.tolerance(case.dtype, exact.constant, first)
     steepness = np.abs(exact.mixing).sum(axis=1) + np.abs(exact.normal)
 
     def rounding(reach: np.ndarray) -> np.ndarray:
-        return eps * (np.abs(exact.constant) + exact.scale * (1 + (steepness * reach).sum(axis=1)))
+        varying = size * exact.scale * (1 + (steepness * reach).sum(axis=1))
+        return eps * (np.abs(exact.constant) + varying)
 
     at_best = rounding(np.abs(exact.solution))
     at_either = rounding(np.maximum(np.abs(x), np.abs(exact.solution)))
@@ -160,7 +169,7 @@ def judge(family: str, case: Case, problems: Planted, sol: Any) -> dict[str, np.
     return {
         "value": exact.constant + excess,
         "tolerance": tolerance,
-        "error": promise.error(excess, at_best, tolerance),
+        "error": promise.error(excess - 2 * error, at_best, tolerance),
         "false certificate": promise.refuted(sol.certificate, excess, distance, at_either),
         "attainable": (tolerance > promise.ROUNDING_MARGIN * at_best) & (case.cuts is None),
         "weight": np.zeros(len(x)),

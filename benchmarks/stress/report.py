@@ -8,7 +8,7 @@ import numpy as np
 
 import plbl
 from benchmarks.stress.case import select
-from benchmarks.stress.catalogue import DTYPES, Batch, is_convex
+from benchmarks.stress.catalogue import DTYPES, Batch, group
 from benchmarks.stress.promise import ALLOWED_TOLERANCES
 from benchmarks.stress.solving import Result, join
 
@@ -33,19 +33,19 @@ def table(examined: Examined) -> None:
     families, kinds = defaultdict(list), defaultdict(list)
     for (family, case, _), result in examined:
         families[family, case.dtype].append(result)
-        kinds[is_convex(family), case.dtype].append(result)
+        kinds[group(family), case.dtype].append(result)
     print(HEADER)
     for dtype in DTYPES:
         for (family, precision), results in sorted(families.items(), key=lambda item: item[0]):
             if precision == dtype:
                 print(_row(f"{dtype} {family}", join(results)))
     print()
-    for (convex, dtype), results in kinds.items():
-        print(_row(f"{dtype} {'convex' if convex else 'nonconvex'}", join(results)))
-    if convex_results := kinds[True, "float64"] + kinds[True, "float32"]:
+    for (kind, dtype), results in kinds.items():
+        print(_row(f"{dtype} {kind}", join(results)))
+    if convex_results := kinds["convex", "float64"] + kinds["convex", "float32"]:
         print(_row("convex", join(convex_results)))
-    if kinds[False, "float64"]:
-        result = join(kinds[False, "float64"])
+    if kinds["nonconvex", "float64"]:
+        result = join(kinds["nonconvex", "float64"])
         light = select(result, result["weight"] <= LIGHT_WEIGHT)
         if len(light["seed"]):
             print(_row(f"float64 nonconvex, weight<={LIGHT_WEIGHT}", light))

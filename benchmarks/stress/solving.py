@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 
 import plbl
 from benchmarks.stress.case import Case, Units, select, stack
-from benchmarks.stress.catalogue import SOURCES, Batch
+from benchmarks.stress.catalogue import SOURCES, Batch, options
 
 MAX_EVALS = 10_000
 # Problems in a compiled call. The last call of a batch is filled with solves of one oracle call.
@@ -35,7 +34,7 @@ class Answer(NamedTuple):
 
 
 @cache
-def _solver(source: ModuleType, case: Case, jit: Jit) -> Callable[..., Answer]:
+def _solver(source: Any, case: Case, jit: Jit) -> Callable[..., Answer]:
     def one(p: Any, max_evals: Any) -> Answer:
         sol = plbl.minimize(
             source.objective,
@@ -44,6 +43,7 @@ def _solver(source: ModuleType, case: Case, jit: Jit) -> Callable[..., Answer]:
             method=plbl.AdaptiveLevel(cuts=case.cuts),
             constraint=source.constraint(case, p),
             max_evals=max_evals,
+            **options(source, p),
         )
         proof = Proof(sol.certificate.valid, sol.certificate.gap, sol.certificate.slope)
         return Answer(sol.x, sol.status, sol.success, sol.nfev, proof)
@@ -87,10 +87,11 @@ def _result(seeds: Sequence[int], judge: Callable[..., Result], p: Any, sol: Ans
     # Answers far out overflow, and the judges treat what is not finite as no gain.
     with np.errstate(all="ignore"):
         verdict = judge(p, sol)
+    wrong = verdict.pop("wrong", False)
     return verdict | {
         "seed": np.array(seeds),
         "status": sol.status,
         "calls": sol.nfev,
-        "converged": sol.status == plbl.Status.CONVERGED,
-        "error": np.where(sol.success, verdict["error"], 0),
+        "converged": verdict.get("converged", sol.status == plbl.Status.CONVERGED),
+        "error": np.where(wrong, np.inf, np.where(sol.success, verdict["error"], 0)),
     }

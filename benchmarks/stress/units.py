@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.stress import report
 from benchmarks.stress.case import select
-from benchmarks.stress.catalogue import Batch, is_convex
+from benchmarks.stress.catalogue import Batch, group
 from benchmarks.stress.promise import ALLOWED_TOLERANCES
 from benchmarks.stress.solving import Result, join
 
@@ -30,7 +30,7 @@ def compare(batch: Batch, examine: Callable[..., Result]) -> Result:
 def table(compared: report.Examined) -> None:
     groups = defaultdict(list)
     for (family, case, _), result in compared:
-        kind = "convex" if is_convex(family) else "nonconvex"
+        kind = group(family)
         region = {None: "free", "half-space": "polyhedron"}.get(case.region, case.region)
         for start, chosen in ("zero", result["from zero"]), ("other", ~result["from zero"]):
             groups[f"{case.dtype} {kind:9} {region:10} {start}"].append(select(result, chosen))

@@ -80,7 +80,7 @@ def split_lanes(
         return task, {position: sources[id(p)] for position, p in params if id(p) in sources}
 
     task, sources = task_of(first)
-    if len(sources) < len(first):
+    if len(sources) < len(first) * len(task.objective.program.oracles):
         task, sources = _with_traced(task_of, first)
     own = _Own(starts, {position: mapped[i] for position, i in sources.items()}, warm_start)
     return Lanes(replace(task, warm_start=None), own, jax.tree.structure(x0))

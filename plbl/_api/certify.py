@@ -42,7 +42,7 @@ def certify(
     gap: float | Array,
     cuts: int | None = None,
     max_radius: float | Array = jnp.inf,
-    constraint: Constraint | None = None,
+    constraint: Any = None,
     value_and_grad: bool = False,
     has_aux: bool = False,
 ) -> Certificate:

@@ -1,17 +1,24 @@
 """The search for a value that contradicts a certificate."""
 
 from dataclasses import replace
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from plbl._api import inputs
+from plbl._api.certify import admit
+from plbl._api.task import Task, perform
 from plbl._core.bundle import Cut
 from plbl._core.feasible import Domain
-from plbl._core.status import RUNNING
+from plbl._core.feasible.parameters import Constraint
+from plbl._core.status import RUNNING, Status
 from plbl._loop.driver import Options
 from plbl._loop.turn import Run, advance, open_run
 from plbl._methods.adaptive import AdaptiveLevel
 from plbl._oracle import Objective
+from plbl._oracle.relating import with_relations
 
 # The search may try this many points per slot of its buffer, which is enough for most solves.
 TRIALS_PER_CUT = 40
@@ -59,3 +66,41 @@ def finds_lower(
     sizes = jnp.abs(best.gradient) @ jnp.abs(best.point)
     sizes += jnp.abs(centre.gradient) @ jnp.abs(centre.point)
     return best.value + TOLERANCES * jnp.finfo(fall.dtype).eps * jnp.nan_to_num(sizes) <= target
+
+
+def bears_out(
+    objective: Objective,
+    constraint: Constraint | None,
+    options: Options,
+    point: Array,
+    radius: Array,
+    fall: Array,
+    stated: Array,
+) -> Array:
+    """Whether a solve from `point`, kept within `radius`, converges no more than `fall` lower."""
+
+    def beyond(x: Any, point: Array, radius: Array) -> Array:
+        return jnp.square((objective.ravel(x) - point) / radius).sum() - 1
+
+    objective, constraint, point = lax.stop_gradient((objective, constraint, point))
+    value, feasible = _at(objective, constraint, options.ctol, point)
+    wanted, ball = stated & feasible, (point, jnp.where(stated, radius, 1))
+    within, _ = with_relations(
+        (objective, point), "inequalities", beyond, objective.unravel(point), ball
+    )
+    budget = jnp.where(wanted, options.max_evals, 1)
+    options = inputs.suited(replace(options, max_evals=budget), within, options.ctol)
+    sol = perform(Task(within, constraint, AdaptiveLevel(), point, options, None))
+    margin = jnp.where(sol.info.nonconvex, TOLERANCES, 2).astype(value.dtype)
+    least = value - fall - margin * (options.atol + options.rtol * jnp.abs(value))
+    return wanted & (sol.status == Status.CONVERGED.value) & (sol.fun >= least)
+
+
+@jax.jit
+def _at(
+    objective: Objective, constraint: Constraint | None, ctol: Array | None, point: Array
+) -> tuple[Array, Array]:
+    """The value, and whether the point is feasible."""
+    nearest, inside = admit(inputs.domain_of(constraint, objective.layout, point), point)
+    cut = Cut(nearest, *objective.answer(nearest))
+    return cut.value, inside if ctol is None else inside & (cut.violation <= ctol)

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -11,10 +12,10 @@ from jax import Array
 
 from plbl._core import feasible
 from plbl._core.feasible import Domain
-from plbl._core.feasible.parameters import Constraint
+from plbl._core.feasible.parameters import Constraint, as_set
 from plbl._core.pool import own_slots
 from plbl._jax.tracers import is_plain, is_traced
-from plbl._loop.driver import DEFAULT_TOLERANCES, LARGEST_PATH, Options
+from plbl._loop.driver import DEFAULT_CTOL, DEFAULT_TOLERANCES, LARGEST_PATH, Options
 from plbl._loop.monitor import Listener, Monitor
 from plbl._loop.warm_start import State
 from plbl._methods.adaptive import AdaptiveLevel
@@ -22,6 +23,7 @@ from plbl._methods.base import Method
 from plbl._oracle import Objective, trace_objective
 from plbl._oracle.arrays import copied
 from plbl._oracle.layout import Layout
+from plbl._oracle.relating import with_relations
 
 # One solve may hold this many bytes of cuts, factors and history.
 MEMORY_LIMIT = 4 * 2**30
@@ -30,15 +32,16 @@ BUFFERS = 4
 
 
 def trace(
-    fun: Callable[..., Any], x0: Any, args: Any, constraint: Any, **flags: Any
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any,
+    constraint: Any,
+    inequalities: Any = None,
+    equalities: Any = None,
+    **flags: Any,
 ) -> tuple[Objective, Array, Constraint | None]:
     """The objective, the flat start, and the set with all of its arrays as leaves."""
-    if constraint is not None and not isinstance(constraint, Constraint):
-        raise TypeError(
-            "constraint must be a set from plbl.sets, such as Box(lower, upper), not "
-            f"{constraint!r}. Wrap a projection function in plbl.sets.Projection."
-        )
-    traced = None if constraint is None else copied(constraint._traced(x0))
+    traced = None if constraint is None else copied(as_set(constraint)._traced(x0))
 
     def probe() -> Array:
         """A feasible point, for a host oracle whose `aux` can only be learned by a call."""
@@ -47,15 +50,12 @@ def trace(
             known = jax.tree.map(_known, traced)
             return feasible.nearest(domain_of(known, blank.layout, point), point)[0]
 
-    objective, start = trace_objective(
-        fun,
-        x0,
-        args,
-        probe=None if traced is None else probe,
-        compare_rules=not is_plain(),
-        **flags,
-    )
-    return objective, start, traced
+    shared: dict[str, Any] = {"probe": traced and probe, "compare_rules": not is_plain()}
+    problem = trace_objective(fun, x0, args, **shared, **flags)
+    for name, relations in ("inequalities", inequalities), ("equalities", equalities):
+        if relations is not None:
+            problem = with_relations(problem, name, relations, x0, args, **shared)
+    return *problem, traced
 
 
 def domain_of(constraint: Constraint | None, layout: Layout, point: Array) -> Domain:
@@ -92,9 +92,11 @@ def memory(cuts: int, objective: Objective, start: Array, history: int | None = 
     aux = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(objective.aux_shape))
     path = (history or 0) * start.size
     numbers = cuts * (BUFFERS * start.size + min(cuts, start.size))
-    if terms := objective.program.terms:  # each has some cuts of its own, and its row of `aux`
-        slots = cuts + own_slots(terms, start.size)
-        numbers, cuts, aux = numbers + BUFFERS * slots * start.size, slots, -(-aux // terms)
+    inequalities, equalities = objective.program.relations or (0, 0)
+    parts, sides = max(objective.program.terms, 1), inequalities + 2 * equalities
+    if objective.program.terms or sides:  # each has some cuts of its own, and a row of `aux`
+        slots = cuts + sides + own_slots(parts + sides, start.size)
+        numbers, cuts, aux = numbers + BUFFERS * slots * start.size, slots, -(-aux // parts)
     numbers += 2 * (history or 0) + (2 * path if path <= LARGEST_PATH else 0)
     return int(numbers * start.dtype.itemsize + cuts * aux)
 
@@ -103,6 +105,8 @@ def check_memory(cuts: int, objective: Objective, start: Array, history: int | N
     size = memory(cuts, objective, start, history)
     if size > MEMORY_LIMIT:
         log = f" and a history of {history} calls" if history else ""
+        if relations := objective.program.relations:
+            log = f", with {sum(relations)} constraints (their jnp.max would be one){log}"
         raise ValueError(
             f"A buffer of {cuts} cuts in {start.size} variables{log} needs {size / 2**30:.1f} GiB, "
             f"past the memory limit of {MEMORY_LIMIT // 2**30} GiB. Use fewer cuts, as in "
@@ -147,6 +151,19 @@ def options(
     )
 
 
+def suited(options: Options, objective: Objective, ctol: Any) -> Options:
+    """`options` with what the form of the `objective` decides."""
+    program, dtype = objective.program, objective.layout.dtype
+    allowed = number("ctol", DEFAULT_CTOL[dtype.itemsize] if ctol is None else ctol, dtype, least=0)
+    return replace(
+        options,
+        terms=program.terms,
+        relations=program.relations,
+        ctol=None if program.relations is None else allowed,
+        given=np.bool_(program.primal is None and options.oracle_error is None),  # type: ignore[arg-type]
+    )
+
+
 def monitor(callback: Any, max_seconds: Any, layout: Layout) -> Monitor | None:
     if callback is None and max_seconds is None:
         return None
@@ -157,11 +174,15 @@ def monitor(callback: Any, max_seconds: Any, layout: Layout) -> Monitor | None:
 
 
 def check_support(method: Method, options: Options) -> None:
-    used = {"terms=True": options.terms, "oracle_error": options.oracle_error is not None}
+    used = {
+        "terms=True": options.terms,
+        "oracle_error": options.oracle_error is not None,
+        "inequalities or equalities": options.relations,
+    }
     for name in filter(used.get, used):
         if not isinstance(method, AdaptiveLevel):
             raise ValueError(
-                f"{type(method).__name__} needs the exact value of the whole objective, and does "
+                f"{type(method).__name__} works on one exact function within a set, and does "
                 f"not support {name}. Leave the method out, or use plbl.AdaptiveLevel()."
             )
 

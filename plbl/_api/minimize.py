@@ -7,7 +7,6 @@ from jax import Array
 
 from plbl._api.solution import Solution
 from plbl._api.task import perform, prepare
-from plbl._core.feasible.parameters import Constraint
 from plbl._loop.warm_start import State
 from plbl._methods.base import Method
 from plbl._oracle import waits_for_host
@@ -20,7 +19,7 @@ def minimize(
     args: Any = (),
     *,
     method: Method | None = None,
-    constraint: Constraint | None = None,
+    constraint: Any = None,
     rtol: float | Array | None = None,
     atol: float | Array | None = None,
     max_evals: int | Array = 10_000,
@@ -35,6 +34,9 @@ def minimize(
     oracle_error: float | Array = 0.0,
     callback: Callable[[Any], Any] | None = None,
     max_seconds: float | Array | None = None,
+    inequalities: Callable[..., Any] | None = None,
+    equalities: Callable[..., Any] | None = None,
+    ctol: float | Array | None = None,
 ) -> Solution:
     """Minimise a nonsmooth function. It works under `jit`, `vmap` and differentiation.
 
@@ -50,8 +52,8 @@ def minimize(
         args: Further arguments of `fun`. Anything but a tuple is one argument. Arrays and floats
             are traced, and other objects reach `fun` as they are.
         method: The default, `AdaptiveLevel()`, has nothing to tune.
-        constraint: A set from `plbl.sets`. `x0` is projected onto it, and `fun` is only ever
-            called inside it.
+        constraint: A set from `plbl.sets`, or a pytree of sets and None for the parts of `x0`. `x0`
+            is projected onto it, and `fun` is only ever called inside it.
         rtol: The gap asked for is `atol + rtol * abs(f)`. Default: 1e-6, or 1e-4 in float32.
         atol: Default: 1e-8, or 1e-4 in float32, and less for an objective that is small.
         max_evals: The most oracle calls to make.
@@ -68,9 +70,15 @@ def minimize(
         oracle_error: The most by which a value may lie below the true one; for a sum, in total. The
             cuts must still be valid. `CONVERGED` then means within the tolerance plus twice this.
         callback: Called on the host after each oracle call, with an object that has the best `x`
-            and `fun` so far, `nfev` and `gap`. A true result ends the solve, as `INTERRUPTED`.
+            so far, its `fun` and `violation`, `nfev` and `gap`. A true result ends the solve, as
+            `INTERRUPTED`.
         max_seconds: Ends the solve likewise after this much wall time, compilation aside. An oracle
             call that has begun is finished.
+        inequalities: `g(x, *args) <= 0`, a scalar or any pytree of arrays. It may be nonsmooth and
+            nonconvex, and may be violated on the way. From `from_numpy` it returns
+            `(values, jacobian)`.
+        equalities: `h(x, *args) == 0`, likewise.
+        ctol: The violation that is allowed of each. Default: 1e-6, or 1e-4 in float32.
 
     Returns:
         A `Solution`. Whatever goes wrong with values, and not shapes, is reported in its status.
@@ -102,5 +110,8 @@ def minimize(
         oracle_error=oracle_error,
         callback=callback,
         max_seconds=max_seconds,
+        inequalities=inequalities,
+        equalities=equalities,
+        ctol=ctol,
     )
     return perform(task)

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 
 from plbl._api.batch import minimize_batch
 from plbl._api.solution import Solution
+from plbl._loop.driver import DEFAULT_CTOL
 
 
 def multistart(fun: Callable[..., Any], x0s: Any, args: Any = (), **options: Any) -> Solution:
     """Solve from each row of `x0s` at once, and return the solution with the lowest value.
 
-    A success is preferred to a failure that is lower by less than the success's certified gap.
+    Feasible points come first, and then the least violating. A success is preferred to a failure
+    that is lower by less than the success's certified gap.
     `nfev` counts the calls of all the solves; every other field is that of the best one.
 
     >>> import jax.numpy as jnp, plbl
@@ -32,14 +34,17 @@ def multistart(fun: Callable[..., Any], x0s: Any, args: Any = (), **options: Any
     solutions = minimize_batch(fun, x0s, args, in_axes=(0, None), **options)
     if not solutions.status.size:
         raise ValueError("x0s has no rows. Give multistart at least one start.")
-    return _best(solutions)
+    ctol = options.get("ctol")
+    return _best(solutions, DEFAULT_CTOL[solutions.fun.dtype.itemsize] if ctol is None else ctol)
 
 
 @jax.jit
-def _best(solutions: Solution) -> Solution:
+def _best(solutions: Solution, ctol: Any) -> Solution:
     proof = solutions.certificate
     credit = jnp.where(solutions.success & proof.valid, proof.gap, 0)
     scores = jnp.where(jnp.isnan(solutions.fun), jnp.inf, solutions.fun - credit)
+    excess = jnp.fmin(jnp.maximum(solutions.violation, jnp.asarray(ctol, scores.dtype)), jnp.inf)
+    scores = jnp.where(excess == excess.min(), scores, jnp.inf)
     tied = solutions.success & (scores == scores.min())
     lowest = jnp.argmin(jnp.where(solutions.success, solutions.fun, jnp.inf))
     lane = jnp.where(tied.any(), lowest, jnp.argmin(scores))

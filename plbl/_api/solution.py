@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+from dataclasses import field
 from typing import Any
 
 import jax
@@ -7,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from plbl._certificate import Certificate
-from plbl._core.status import MESSAGES, Stall, Status, stall_message
+from plbl._core.status import INEXACT, MESSAGES, NO_FEASIBLE_POINT, Stall, Status, stall_message
 from plbl._jax.pytrees import pytree
 from plbl._jax.tracers import is_traced
 from plbl._loop.driver import History
@@ -15,11 +16,25 @@ from plbl._loop.warm_start import State
 
 
 @pytree
+class Multipliers:
+    """Those of the Lagrangian `f + inequalities @ g + equalities @ h`.
+
+    Attributes:
+        inequalities: Shaped like that function's result, and at least zero; None without it.
+        equalities: Likewise, and of either sign.
+    """
+
+    inequalities: Any = None
+    equalities: Any = None
+
+
+@pytree
 class Solution:
     """The result of a solve. It is a pytree, and a batch has a leading axis on every leaf.
 
     Attributes:
-        x: The answer, like `x0`. On any failure, the best finite point seen.
+        x: The answer, like `x0`. On any failure, the best feasible point seen with a finite value,
+            or else the least violating.
         fun: Its value; NaN if no finite value was seen.
         status: A `Status` code.
         nfev: The oracle calls that this solve made, the certificate's included.
@@ -30,6 +45,9 @@ class Solution:
         info: What the method found out on the way; each method's docstring names the fields.
         history: An entry per oracle call; None without `history=True`.
         state: For `warm_start`.
+        violation: The most by which `x` violates an inequality or equality; zero without any.
+        multipliers: Theirs, as `.inequalities` and `.equalities`, for the Lagrangian
+            `f + λ·g + ν·h`. Unless the solve has converged, they are the last step's estimates.
     """
 
     x: Any
@@ -42,6 +60,8 @@ class Solution:
     info: Any
     history: History | None
     state: State | None
+    violation: Any = 0.0
+    multipliers: Multipliers = field(default_factory=Multipliers)
 
     @property
     def success(self) -> Array:
@@ -83,6 +103,8 @@ class Solution:
             f"  nfev:        {_spread(self.nfev, 'd')}",
             f"  certificate: {claim}",
         ]
+        if jax.tree.leaves(self.multipliers):
+            lines.insert(2, f"  violation:   {_spread(self.violation, '.2g')}")
         return "\n".join(lines + [f"  {line}" for line in self.message.splitlines()])
 
     def _counts(self) -> dict[Status, int]:
@@ -91,18 +113,26 @@ class Solution:
 
     def _endings(self) -> dict[str, int]:
         """Each distinct message, and how many problems it is for."""
-        nonconvex, cause = getattr(self.info, "nonconvex", False), getattr(self.info, "_stall", -1)
-        columns = np.broadcast_arrays(*map(np.asarray, (self.status, nonconvex, cause)))
-        kinds, counts = np.unique(np.reshape(columns, (3, -1)), axis=1, return_counts=True)
+        defaults = {"nonconvex": False, "_stall": -1, "_unexplained": False}
+        facts = [getattr(self.info, name, default) for name, default in defaults.items()]
+        facts += [self.status, np.isfinite(self.fun)]
+        columns = np.reshape(np.broadcast_arrays(*map(np.asarray, facts)), (len(facts), -1))
+        kinds, counts = np.unique(columns, axis=1, return_counts=True)
+        subject = "problem" if jax.tree.leaves(self.multipliers) else "objective"
         endings: dict[str, int] = {}
-        for (status, local, stall), count in zip(kinds.T.tolist(), counts.tolist(), strict=True):
+        for kind, count in zip(kinds.T.tolist(), counts.tolist(), strict=True):
+            local, stall, unexplained, status, evaluated = kind
             if status == Status.STALLED:
                 single = self.fun.dtype.itemsize < 8
                 text = stall_message(Stall(stall) if stall >= 0 else None, single)
             elif status == Status.CONVERGED and local:
-                text = "Converged to a local minimiser: the objective is treated as nonconvex."
+                text = f"Converged to a local minimiser: the {subject} is treated as nonconvex."
+            elif status == Status.INFEASIBLE and evaluated:
+                text = NO_FEASIBLE_POINT
             else:
                 text = MESSAGES[Status(status)]
+            if unexplained or (status == Status.STALLED and stall == Stall.NOISE):
+                text += INEXACT
             endings[text] = endings.get(text, 0) + count
         return endings
 

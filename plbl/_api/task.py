@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from plbl import _implicit
 from plbl._api import inputs
-from plbl._api.solution import Solution
+from plbl._api.solution import Multipliers, Solution
 from plbl._core.feasible.parameters import Constraint
 from plbl._jax.jaxprs import SOLVE
 from plbl._jax.pytrees import pytree
@@ -44,24 +44,32 @@ def prepare(
     args: Any,
     *,
     method: Method | None = None,
-    constraint: Constraint | None = None,
+    constraint: Any = None,
     value_and_grad: bool = False,
     has_aux: bool = False,
     terms: bool = False,
     callback: Callable[[Any], Any] | None = None,
     max_seconds: Any = None,
+    inequalities: Callable[..., Any] | None = None,
+    equalities: Callable[..., Any] | None = None,
+    ctol: Any = None,
     warm_start: State | None = None,
     kwargs: dict[str, Any] | None = None,
     **settings: Any,
 ) -> Task:
     method = AdaptiveLevel() if method is None else method
     inputs.check_method(method)
-    form = {"value_and_grad": value_and_grad, "has_aux": has_aux, "terms": bool(terms)}
-    objective, start, constraint = inputs.trace(fun, x0, args, constraint, **form, kwargs=kwargs)
+    form: dict[str, Any] = {
+        "value_and_grad": value_and_grad,
+        "has_aux": has_aux,
+        "terms": bool(terms),
+    }
+    given = fun, x0, args, constraint, inequalities, equalities
+    objective, start, constraint = inputs.trace(*given, **form, kwargs=kwargs)
     inputs.check_warm_start(warm_start, start)
     monitor = inputs.monitor(callback, max_seconds, objective.layout)
     options = inputs.options(start, **settings)
-    options = replace(options, monitor=monitor, terms=objective.program.terms)
+    options = inputs.suited(replace(options, monitor=monitor), objective, ctol)
     inputs.check_support(method, options)
     cuts = method._buffer_size(start.size, objective.aux_shape)
     inputs.check_memory(cuts, objective, start, options.history)
@@ -89,18 +97,18 @@ def perform(task: Task) -> Solution:
         try:
             outcome = stepwise.solve(*given, known.warm_start)
         except stepwise.Aborted as aborted:
-            raise _with_solution(aborted.error, _solution_of(layout, aborted.outcome)) from (
-                aborted.error.__cause__
-            )
+            raise _with_solution(
+                aborted.error, _solution_of(task.objective, aborted.outcome)
+            ) from (aborted.error.__cause__)
     if not is_plain():
         problem = _implicit.Problem(task.objective, domain)
         outcome = _implicit.attach(problem, known.method, options, outcome, in_steps=True)
-    return _solution_of(layout, outcome)
+    return _solution_of(task.objective, outcome)
 
 
-def _solution_of(layout: Layout, outcome: Outcome) -> Solution:
+def _solution_of(objective: Objective, outcome: Outcome) -> Solution:
     stateless = replace(outcome, state=None)  # type: ignore[arg-type]
-    solution: Solution = _solution_apart(layout, stateless)
+    solution: Solution = _solution_apart(*_layouts(objective), stateless)
     return replace(solution, state=outcome.state)
 
 
@@ -122,14 +130,24 @@ def _as_one_program(task: Task) -> Solution:
     fixed = lax.stop_gradient((objective, domain, task.method, start, options, task.warm_start))
     problem, outcome = _implicit.Problem(objective, domain), driver.solve(*fixed)
     outcome = _implicit.attach(problem, fixed[2], fixed[4], outcome, in_steps=False)
-    return _solution(objective.layout, outcome)
+    return _solution(*_layouts(objective), outcome)
 
 
-def _solution(layout: Layout, outcome: Outcome) -> Solution:
+def _layouts(objective: Objective) -> tuple[Layout, Layout | None, Layout | None]:
+    """Those of `x`, of the inequalities and of the equalities."""
+    results = {part.equal: part.result for part in objective.program.parts}
+    return objective.layout, results.get(False), results.get(True)
+
+
+def _solution(
+    layout: Layout, below: Layout | None, equal: Layout | None, outcome: Outcome
+) -> Solution:
     report, history, unravel = outcome.report, outcome.history, layout.unravel
     answer, certificate = report.answer, report.certificate
     if history is not None and history.x is not None:
         history = replace(history, x=unravel(history.x), gradient=unravel(history.gradient))
+    prices = answer.point[:0] if report.prices is None else report.prices
+    first, second = jnp.split(prices, [prices.size - (sum(equal.sizes) if equal else 0)])
     return Solution(
         x=unravel(answer.point),
         fun=answer.value,
@@ -143,6 +161,8 @@ def _solution(layout: Layout, outcome: Outcome) -> Solution:
         info=report.info,
         history=history,
         state=outcome.state,
+        violation=answer.violation,
+        multipliers=Multipliers(below and below.unravel(first), equal and equal.unravel(second)),
     )
 
 
@@ -154,4 +174,4 @@ def _convexity(objective: Objective) -> tuple[Array, tuple[()] | None]:
 
 
 _domain = jax.jit(inputs.domain_of, static_argnums=1)
-_solution_apart = jax.jit(_solution, static_argnums=0)
+_solution_apart = jax.jit(_solution, static_argnums=(0, 1, 2))

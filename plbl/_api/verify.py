@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from plbl._api import inputs
 from plbl._api.certify import admit, positive
-from plbl._api.challenge import finds_lower
+from plbl._api.challenge import bears_out, finds_lower
 from plbl._certificate import Certificate, proof
 from plbl._core import feasible
 from plbl._core.bundle import Bundle, Cut
@@ -45,9 +45,14 @@ def verify(
     certificate: Certificate,
     args: Any = (),
     *,
-    constraint: Constraint | None = None,
+    constraint: Any = None,
     value_and_grad: bool = False,
     has_aux: bool = False,
+    terms: bool = False,
+    oracle_error: float | Array = 0.0,
+    inequalities: Callable[..., Any] | None = None,
+    equalities: Callable[..., Any] | None = None,
+    ctol: float | Array | None = None,
 ) -> Any:
     """Whether fresh cuts bear out a certificate, and a search finds no value against it.
 
@@ -61,6 +66,10 @@ def verify(
 
     which makes the answer False. That search costs about as much as a solve.
 
+    For a sum, an inexact oracle, inequalities or equalities, the points do not say which cuts were
+    used. Then `x` must be feasible, and a solve from there within the radius must converge, to a
+    value no more than two default tolerances below `f(x) - gap`, or ten if it is nonconvex.
+
     >>> import jax.numpy as jnp, plbl
     >>> f = lambda x: jnp.abs(x - 1).sum()
     >>> certificate = plbl.certify(f, jnp.ones(2), gap=1e-3)
@@ -69,6 +78,7 @@ def verify(
 
     Args:
         fun, args, constraint, value_and_grad, has_aux: As in `minimize`.
+        terms, oracle_error, inequalities, equalities, ctol: Likewise.
         certificate: From `certify` or `sol.certificate`. For a batch, use `vmap`.
 
     Returns:
@@ -81,11 +91,16 @@ def verify(
     claims = certificate.radius, certificate.slope, certificate.gap, certificate.valid
     if any(np.ndim(claim) for claim in claims):
         raise ValueError("verify takes one certificate. For a batch, use vmap.")
-    objective, point, constraint = inputs.trace(
-        fun, certificate.x, args, constraint, value_and_grad=value_and_grad, has_aux=has_aux
-    )
-    points = _flatten(objective, certificate.points)
-    verdict = _verify(objective, constraint, inputs.options(point), point, points, *claims)
+    form: dict[str, Any] = {"value_and_grad": value_and_grad, "has_aux": has_aux, "terms": terms}
+    given = fun, certificate.x, args, constraint, inequalities, equalities
+    objective, point, constraint = inputs.trace(*given, **form)
+    options = inputs.suited(inputs.options(point, oracle_error=oracle_error), objective, ctol)
+    if terms or options.relations or options.oracle_error is not None:
+        claim = _claim(point, *claims)
+        verdict = bears_out(objective, constraint, options, point, *claim)
+    else:
+        points = _flatten(objective, certificate.points)
+        verdict = _verify(objective, constraint, options, point, points, *claims)
     return verdict if is_traced(verdict) else bool(verdict)
 
 
@@ -97,7 +112,7 @@ def w_gap(
     args: Any = (),
     *,
     radius: float | Array,
-    constraint: Constraint | None = None,
+    constraint: Any = None,
     value_and_grad: bool = False,
     has_aux: bool = False,
 ) -> Array:
@@ -143,11 +158,17 @@ def _verify(
     *claims: Any,
 ) -> Array:
     domain = inputs.domain_of(constraint, objective.layout, point)
+    claim = _claim(point, *claims)
+    return lanes.run(_check, objective, domain, options, point, points, *claim)
+
+
+def _claim(point: Array, *claims: Any) -> tuple[Array, Array, Array]:
+    """The radius, the most that `f` falls within it, and whether that is stated at all."""
     radius, slope, gap, valid = (jnp.asarray(claim).astype(point.dtype) for claim in claims)
     # By convexity, this one bound at the radius gives the gap inside it and the slope outside.
     fall = jnp.where(radius < jnp.inf, jnp.minimum(gap, slope * radius), gap)
     stated = (valid != 0) & (radius > 0) & (slope >= 0) & (fall >= 0) & (fall < jnp.inf)
-    return lanes.run(_check, objective, domain, options, point, points, radius, fall, stated)
+    return radius, fall, stated
 
 
 @jax.jit

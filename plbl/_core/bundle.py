@@ -9,6 +9,7 @@ from jax import Array
 
 from plbl._core.stack import Stack
 from plbl._jax.pytrees import assign, only, pytree, take
+from plbl._oracle.relations import Relations
 from plbl._oracle.terms import Terms
 
 # A value, and a product with a gradient, are taken to be right to this many roundings.
@@ -24,6 +25,11 @@ class Cut:
     gradient: Array
     aux: Any
     terms: Terms | None = None  # of a sum, on their way from the oracle to the method
+    relations: Relations | None = None
+
+    @property
+    def violation(self) -> Array:
+        return jnp.zeros_like(self.value) if self.relations is None else self.relations.violation
 
 
 @pytree

@@ -1,6 +1,10 @@
-"""The buffer of cuts for a sum: each cut is of one term, and the terms share the slots."""
+"""The buffer of cuts for a sum: each cut is of one term, and the terms share the slots.
 
-from dataclasses import fields, replace
+The objective's own terms come first. Each side `g <= 0` of a relation is a further term, the larger
+of zero and a multiple of `g`. That zero is its floor, a cut that keeps one of the first slots.
+"""
+
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,7 +13,7 @@ from jax import Array
 
 from plbl._core.bundle import Bundle, Cut, is_float
 from plbl._core.stack import Stack
-from plbl._jax.pytrees import pytree
+from plbl._jax.pytrees import pytree, static
 from plbl._oracle.terms import Terms, grouped
 
 # Besides the usual slots, each term adds room for its cut at the centre, one that the last step
@@ -30,15 +34,45 @@ class Pool(Bundle):
     totals: Array  # the sum's value at the cut's point
     calls: Array  # and the number of that call
     clocks: Array  # how many cuts each term has had
-    fused: Array  # the whole sum has become the first term, and the others have no cuts
+    fused: Array  # the whole objective has become the first term, and its others have no cuts
+    sides: int = static()
+    summed: bool = static()  # the objective is given as terms, and so is its `aux`
 
     @classmethod
-    def blank(cls, shared: int, terms: int, like: Cut) -> "Pool":
-        aux = jax.tree.map(lambda leaf: grouped(leaf, terms)[0], like.aux)
-        bundle = Bundle.empty(shared + own_slots(terms, like.point.size), replace(like, aux=aux))
-        zeros, clocks = jnp.zeros_like(bundle.stamps), jnp.zeros(terms, jnp.int32)
-        parts = (getattr(bundle, field.name) for field in fields(bundle))
-        return cls(*parts, zeros, bundle.values, zeros, clocks, jnp.array(False))  # type: ignore[call-arg]
+    def blank(cls, shared: int, terms: int, sides: int, like: Cut) -> "Pool":
+        """`terms` is zero for an objective that is given whole."""
+        parts = max(terms, 1)
+        aux = jax.tree.map(lambda leaf: grouped(leaf, terms)[0] if terms else leaf, like.aux)
+        size = shared + sides + own_slots(parts + sides, like.point.size)
+        slots = jnp.arange(size, dtype=jnp.int32)
+        bundle, floors = (
+            Bundle.empty(size, Cut(like.point, like.value, like.gradient, aux)),
+            slots < sides,
+        )
+        return cls(
+            points=bundle.points,
+            values=bundle.values,
+            gradients=bundle.gradients,
+            aux=bundle.aux,
+            stamps=floors.astype(jnp.int32) - 1,
+            merged=floors,
+            owners=jnp.where(floors, parts + slots, 0),
+            totals=bundle.values,
+            calls=bundle.stamps,
+            clocks=jnp.zeros(parts + sides, jnp.int32),
+            fused=jnp.array(False),
+            sides=sides,
+            summed=terms > 0,
+        )
+
+    @property
+    def parts(self) -> int:
+        """How many terms are the objective's."""
+        return self.terms - self.sides
+
+    @property
+    def floors(self) -> Array:
+        return jnp.arange(self.size) < self.sides
 
     @property
     def terms(self) -> int:
@@ -46,12 +80,13 @@ class Pool(Bundle):
 
     @property
     def shared(self) -> int:
-        return self.size - own_slots(self.terms, self.points.length)
+        return self.size - self.sides - own_slots(self.terms, self.points.length)
 
     @property
     def alive(self) -> Array:
         """The terms that have cuts."""
-        return ~self.fused | (jnp.arange(self.terms) == 0)
+        index = jnp.arange(self.terms)
+        return ~self.fused | (index == 0) | (index >= self.parts)
 
     @property
     def count(self) -> Array:
@@ -108,7 +143,11 @@ class Pool(Bundle):
         def put(array: Array, new: Any) -> Array:
             return array.at[slots].set(new, mode="drop")
 
-        aux = jax.tree.map(lambda old, new: put(old, grouped(new, self.terms)), self.aux, cut.aux)
+        def put_aux(old: Array, new: Array) -> Array:
+            rows = grouped(new, self.parts) if self.summed else new[None]
+            return old.at[slots[: self.parts]].set(rows, mode="drop")
+
+        aux = jax.tree.map(put_aux, self.aux, cut.aux)
         return replace(
             self,
             points=self.points.put_each(slots, jnp.broadcast_to(cut.point, terms.gradients.shape)),
@@ -121,6 +160,21 @@ class Pool(Bundle):
             totals=put(self.totals, cut.value),
             calls=put(self.calls, call),
         )
+
+    def grounded(self, centre: Cut, central: Array) -> "Pool":
+        """With the floors taken at the `centre`, as the `central` cuts are."""
+        points = jnp.broadcast_to(centre.point, (self.sides, centre.point.size))
+        return replace(
+            self,
+            points=self.points.put_each(jnp.arange(self.sides, dtype=jnp.int32), points),
+            totals=jnp.where(self.floors | central, centre.value, self.totals),
+        )
+
+    def scaled(self, factors: Array) -> "Pool":
+        """With each term times its factor. That is exact for powers of two."""
+        factors = self.spread(factors)
+        gradients = Stack.of(factors[:, None] * self.gradients.matrix)
+        return replace(self, values=factors * self.values, gradients=gradients)
 
     def merge_each(self, weights: Array) -> tuple["Pool", Array]:
         """Replace each term's cuts that have `weights` by their mean, and say where that is."""
@@ -161,8 +215,9 @@ class Pool(Bundle):
         def average(stacked: Array, single: Array) -> Array:
             if not is_float(single):
                 return single
-            rows = self._weighted(weights, stacked).reshape(-1, *single.shape[1:])
-            return jnp.where(sound, rows[: len(single)], single)
+            rows = self._weighted(weights, stacked)
+            mean = rows.reshape(-1, *single.shape[1:])[: len(single)] if self.summed else rows[0]
+            return jnp.where(sound, mean, single)
 
         return jax.tree.map(average, self.aux, fallback)
 

@@ -32,9 +32,9 @@ MESSAGES = {
         "its sign, or add a constraint. For a Lagrangian dual, the primal problem is infeasible."
     ),
     Status.NONFINITE: (
-        "The objective or its gradient was NaN or infinite, at the start or all along a step; x is "
-        "the best finite point seen, if any. Check x0 and the data for NaN, start inside the "
-        "objective's domain, and pass that domain as a constraint."
+        "The objective, a constraint or a gradient was NaN or infinite, at the start or all along "
+        "a step; x is the best finite point seen, if any. Check x0 and the data for NaN, start "
+        "inside the objective's domain, and pass that domain as a constraint."
     ),
     Status.INFEASIBLE: (
         "The constraint set is empty, so the problem is infeasible. Check it for crossed bounds, a "
@@ -49,6 +49,11 @@ MESSAGES = {
         "warm_start=sol.state to go on."
     ),
 }
+NO_FEASIBLE_POINT = (
+    "The inequalities and equalities are infeasible here: x violates them least, by more than "
+    "ctol, and no point nearby does better. Check their signs, for g(x) <= 0 and h(x) == 0. If "
+    "they are not convex, another start may find a feasible point."
+)
 INEXACT = (
     " If the values are inexact, as when a subproblem is solved only to a gap, pass the most that "
     "they can be too low as oracle_error."
@@ -62,6 +67,7 @@ class Stall(enum.IntEnum):
     NOISE = 1
     CUTS = 2
     KINK = 3
+    VIOLATION = 4
 
 
 def stall_message(cause: Stall | None, single: bool) -> str:
@@ -86,7 +92,12 @@ def stall_message(cause: Stall | None, single: bool) -> str:
             "Stalled at a kink too sharp to certify: restarts found nothing lower, but the "
             "objective is nonconvex and bends too fast there for a proof. For a spectral abscissa "
             "or radius that is usual at a minimiser, and x is likely good. For a penalty, lower "
-            f"its weight and go on from x{wider}."
+            f"its weight and go on from x, or pass its constraint as inequalities{wider}."
+        ),
+        Stall.VIOLATION: (
+            "Stalled by the constraints: the steps could not keep them within ctol, nor prove that "
+            "impossible. If their values are large, rounding alone may violate them: scale them "
+            f"down or raise ctol{wider}. Otherwise start from another point."
         ),
         None: (
             "Stalled: rounding at this precision, or noise in the oracle, allows no proof at this "

@@ -7,6 +7,7 @@ positive weights. Those equations are smooth even though `f` is not, so they are
     rule        the custom derivative, and which output gets what
     masking     NaN for what cannot be trusted, kept out of what can
     conditions  the equations, and their root as a differentiable function
+    weighing    inequalities and equalities, as kinks of an exact penalty
     study       the kink and its curvature, as one program or from Python
     hessian     the second-order checks, and the solver of the linearised equations
     confirm     the pieces as the derivatives will round them

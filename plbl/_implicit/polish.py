@@ -18,9 +18,8 @@ from plbl._oracle import Objective
 def continuation(method: Method, outcome: Outcome) -> tuple[Method, Run | None]:
     """The solve's own method and run, if they are a good start. A short buffer would stall."""
     size, default = outcome.report.answer.point.size, AdaptiveLevel()
-    if isinstance(method, AdaptiveLevel) and method._buffer_size(size) >= default._buffer_size(
-        size
-    ):
+    roomy = method._buffer_size(size) >= default._buffer_size(size)
+    if isinstance(method, AdaptiveLevel) and roomy and outcome.state is not None:
         return method, outcome.state._run
     return default, None
 

@@ -1,5 +1,6 @@
 """The solve with its derivative, and which of its outputs gets what."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
-from plbl._implicit import conditions, masking, study
+from plbl._implicit import conditions, masking, study, weighing
 from plbl._implicit.hessian import ReducedHessian
 from plbl._implicit.pieces import Problem
 from plbl._implicit.probing import Finding
@@ -43,21 +44,25 @@ def _attach_jvp(in_steps: bool, primals: Any, tangents: Any) -> tuple[Outcome, O
         return result, zero_from_primal(result, symbolic_zeros=True)
     if not problem.objective.differentiable:
         raise TypeError(
-            "The solution cannot be differentiated, because fun runs on the host (plbl.from_numpy "
-            "or a callback), where JAX cannot follow it. Write the objective with jax.numpy, or "
-            "put jax.lax.stop_gradient on the arguments, closed-over values and set of the solve."
+            "The solution cannot be differentiated, because fun or a constraint runs on the host "
+            "(plbl.from_numpy or a callback), where JAX cannot follow it. Write it with jax.numpy, "
+            "or put jax.lax.stop_gradient on the solve's arguments, closed-over values and set."
         )
-    moving = tuple(map(masking.moves, tangents[0].objective.params))
-    if in_steps:
-        fixed, known = primals_of((problem, outcome))
-        with untransformed():
-            found, shape = study.in_steps(fixed, method, options, known, moving)
-    else:
-        fixed = lax.stop_gradient(problem)
-        found, shape = study.as_one_program(fixed, method, options, outcome, moving)
+    moving, weights = tuple(map(masking.moves, tangents[0].objective.params)), None
+    fixed, known = (
+        primals_of((problem, outcome)) if in_steps else (lax.stop_gradient(problem), outcome)
+    )
+    with untransformed() if in_steps else nullcontext():
+        if options.relations is not None:
+            weights, options, known = weighing.unconstrained(fixed, options, known)
+            fixed, moving = weighing.penalised(fixed, weights), (*moving, False)
+        examine = study.in_steps if in_steps else study.as_one_program
+        found, shape = examine(fixed, method, options, known, moving)
     outputs, ended = jax.jit(_outputs) if in_steps else _outputs, replace(outcome, state=None)
     return conditions.push_forward(
-        lambda moved: outputs(moved, found, shape, ended), problem, tangents[0]
+        lambda moved: outputs(weighing.penalised(moved, weights), found, shape, ended),
+        problem,
+        tangents[0],
     )
 
 

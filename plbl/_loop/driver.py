@@ -25,6 +25,8 @@ from plbl._oracle import Objective, is_pure
 # (rtol, atol) by bytes per number. float32 keeps three of its seven digits for the objective's own
 # rounding, which a proof has to cover.
 DEFAULT_TOLERANCES = {8: (1e-6, 1e-8), 4: (1e-4, 1e-4)}
+# The violation that is allowed of a relation, likewise.
+DEFAULT_CTOL = {8: 1e-6, 4: 1e-4}
 # The history holds points and gradients only while each takes no more than this many numbers.
 LARGEST_PATH = 2**24
 
@@ -38,12 +40,15 @@ class Options:
     key: Array
     default_atol: Array
     convex: Array  # the objective's program proves it so
-    always_convex: bool = static(False)
-    history: int | None = static(None)  # how many entries to keep
-    progress: bool = static(False)
+    always_convex: bool = static(default=False)
+    history: int | None = static(default=None)  # how many entries to keep
+    progress: bool = static(default=False)
     monitor: Monitor | None = None
     oracle_error: Array | None = None
-    terms: int = static(0)
+    terms: int = static(default=0)
+    relations: tuple[int, int] | None = static(default=None)
+    ctol: Array | None = None
+    given: Array | bool = False
 
     @property
     def unwatched(self) -> "Options":
@@ -51,7 +56,8 @@ class Options:
 
     def within(self, nudge: Nudge) -> Setting:
         known = self.default_atol, self.convex, self.always_convex, self.oracle_error, self.terms
-        return Setting(nudge, self.rtol, self.atol, self.key, *known)
+        more = self.relations, self.ctol, self.given
+        return Setting(nudge, self.rtol, self.atol, self.key, *known, *more)
 
 
 @pytree
@@ -131,7 +137,8 @@ def _solve(
         after = _record(loop, run, cut)
         if monitor is None or began is None:
             return after
-        news = run.best.point, run.best.value, after.nfev, run.method_state.gap
+        best = run.best
+        news = best.point, best.value, best.violation, after.nfev, run.method_state.gap
         return replace(after, interrupted=monitor.poll(unfinished(loop), began, *news))
 
     loop = fresh = _Loop(run, jnp.int32(0), blank_history(options.history, start), jnp.array(False))
@@ -140,7 +147,7 @@ def _solve(
         check_fits(old, run)
 
         def compare(fresh: _Loop) -> _Loop:
-            cut = Cut(old.best.point, *objective(old.best.point))
+            cut = Cut(old.best.point, *objective.answer(old.best.point))
             counted = replace(fresh, interrupted=~plausible)  # in lockstep, all lanes come here
             return record(counted, resumed(method, setting, run, old, cut, options.target), cut)
 
@@ -149,7 +156,7 @@ def _solve(
 
     # If the oracle cannot share a kernel with the rest of the loop, the rest gets its own.
     quiet = not options.progress and monitor is None
-    apart = not quiet or not fits(objective.program.oracle.jaxpr)
+    apart = not quiet or not all(fits(oracle.jaxpr) for oracle in objective.program.oracles)
     turn = (
         partial(lanes.run, lambda _, *inputs: advance(*inputs))
         if schedule.in_turn and apart
@@ -222,5 +229,7 @@ def conclude(
     answer = select(converged, report.answer, run.best)
     answer = replace(answer, value=jnp.where(answer.value < jnp.inf, answer.value, jnp.nan))
     trusted = run.started & (status != Status.ASSUMPTION_VIOLATED.value)
+    if setting.ctol is not None:
+        trusted &= answer.violation <= setting.ctol
     certificate = replace(report.certificate, valid=report.certificate.valid & trusted)
     return replace(report, answer=answer, certificate=certificate), status

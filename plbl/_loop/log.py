@@ -18,20 +18,20 @@ class Log:
         self.calls, self.interrupted = 0, False
         self._options, self._budget = options, int(options.max_evals)
         self._entries: list[History] = []
-        self._best: tuple[Array, float] | None = None
+        self._best: tuple[Array, float, float] | None = None
         self._began = monitor.now()
 
-    def goes_on(self, cut: Cut, status: float, best: float, gap: float) -> bool:
+    def goes_on(self, cut: Cut, news: list[float]) -> bool:
         """Take in an oracle call, and say whether there is to be another."""
-        options = self._options
+        options, (status, best, gap, violation) = self._options, news
         self.calls += 1
         if options.history is not None:
             has_path = driver.keeps_path(options.history, cut.point)
             path = (cut.point, cut.gradient) if has_path else (None, None)
             self._entries.append(History(cut.value, cast(Array, gap), *path))
         if options.monitor is not None:
-            if self._best is None or best < self._best[1]:
-                self._best = cut.point, best
+            if self._best is None or (best, violation) != self._best[1:]:
+                self._best = cut.point, best, violation
             self.interrupted = options.monitor.interrupts(self._began, *self._best, self.calls, gap)
         done = status != RUNNING or self.calls >= self._budget or self.interrupted
         if options.progress:

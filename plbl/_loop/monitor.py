@@ -27,12 +27,14 @@ class Standing:
         fun: Its value; infinite until a finite one is seen.
         nfev: The oracle calls so far.
         gap: The method's bound on the gap, infinite while there is none.
+        violation: That of the inequalities and equalities at `x`.
     """
 
     x: Any
     fun: float
     nfev: int
     gap: float
+    violation: float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,11 +59,14 @@ class Monitor:
     max_seconds: Array
     listener: Listener | None = static()
 
-    def interrupts(self, began: float, point: Any, value: Any, nfev: Any, gap: Any) -> bool:
+    def interrupts(
+        self, began: float, point: Any, value: Any, violation: Any, nfev: Any, gap: Any
+    ) -> bool:
         """Whether to end a solve that `began` then. This runs on the host."""
         if self.listener is not None:
             x = self.listener.layout.unravel(np.array(point))
-            if self.listener.callback()(Standing(x, float(value), int(nfev), float(gap))):
+            standing = Standing(x, float(value), int(nfev), float(gap), float(violation))
+            if self.listener.callback()(standing):
                 return True
         return now() - began >= float(self.max_seconds)
 

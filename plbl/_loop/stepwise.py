@@ -4,7 +4,7 @@ The method's turn is compiled apart from the oracle, so one program serves every
 same number of variables, and Ctrl-C is heard between any two calls.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -25,7 +25,6 @@ from plbl._loop.turn import Run, advance, open_run
 from plbl._loop.warm_start import State, check_fits, checksum_of, resumed
 from plbl._methods.base import Method, Setting
 from plbl._oracle import Objective
-from plbl._oracle.objective import Program
 from plbl._oracle.terms import Terms
 
 # Optimising a turn takes several seconds. Up to this many variables no solve would win them back.
@@ -34,8 +33,10 @@ QUICK_DIMENSION = 32
 CACHED = 256
 
 Arrays = list[Array]
-# A packed run, its next point, and all that the host reads of it: status, best value and gap.
+# A packed run, its next point, and all that the host reads of it: the status, the best value, the
+# gap and the best point's violation.
 Sent = tuple[Arrays, Array, Array]
+Told = tuple[Cut, list[float]]
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,8 @@ class _Kind:
         return bool(self.runs.shapes.point.size <= QUICK_DIMENSION)
 
     def send(self, run: Run) -> Sent:
-        news = run.status.astype(run.point.dtype), run.best.value, run.method_state.gap
+        status, best = run.status.astype(run.point.dtype), run.best
+        news = status, best.value, run.method_state.gap, best.violation
         return self.runs.pack(run), run.point, jnp.stack(news)
 
 
@@ -111,7 +113,7 @@ def go_on(
     fixed, sent = _pack(kind, constants, run)
     stepper = _Stepper(objective, kind, fixed, *sent[:2])
     for _ in range(calls):
-        _, status, _, gap = stepper.step()
+        status, _, gap, _ = stepper.step()[1]
         if status != RUNNING or gap <= enough:
             break
     last: Run = _unpack(kind, stepper.packed)
@@ -119,13 +121,13 @@ def go_on(
 
 
 class _Stepper:
-    """A run in progress. Each call gives the cut, the status, the best value and the gap."""
+    """A run in progress. Each call gives the cut, and what the host reads of the run."""
 
     def __init__(
         self, objective: Objective, kind: _Kind, fixed: Arrays, packed: Arrays, point: Array
     ) -> None:
         self._objective, self._kind, self._fixed = objective, kind, fixed
-        self._oracle, self._turn = _oracle(objective.program), _turn(kind)
+        self._oracle, self._turn = _oracle(jax.tree.structure(objective)), _turn(kind)
         self.packed, self._point = packed, point
 
     def compile(self, old: Run | None) -> None:
@@ -135,20 +137,20 @@ class _Stepper:
             _resume.lower(self._kind, self._fixed, self.packed, old, old.best).compile()
         self._turn.wait()
 
-    def step(self) -> tuple[Cut, float, float, float]:
+    def step(self) -> Told:
         point, answer = self._point, self._ask(self._point)
         self.packed, self._point, news = self._turn(self._fixed, self.packed, *answer)
-        return Cut(point, *answer), *np.asarray(news).tolist()
+        return Cut(point, *answer), np.asarray(news).tolist()
 
-    def resume(self, old: Run) -> tuple[Cut, float, float, float]:
-        cut = Cut(old.best.point, *self._ask(old.best.point)[:3])
+    def resume(self, old: Run) -> Told:
+        cut = replace(Cut(old.best.point, *self._ask(old.best.point)), terms=None)
         self.packed, self._point, news = _resume(self._kind, self._fixed, self.packed, old, cut)
-        return cut, *np.asarray(news).tolist()
+        return cut, np.asarray(news).tolist()
 
     def _ask(self, point: Array) -> Any:
         answer = self._oracle(self._objective.params, point)
         if self._objective.program.calls_host:  # it may raise, and the turn would consume the run
-            answer[0].block_until_ready()
+            jax.block_until_ready(answer)
         return answer
 
 
@@ -163,7 +165,7 @@ def _turn(kind: _Kind) -> Compiled:
     if count := kind.fixed.shapes[1].terms:
         shapes = (count,), (count, cut.point.size)
         terms = Terms(*(jax.ShapeDtypeStruct(shape, cut.value.dtype) for shape in shapes))  # type: ignore[arg-type]
-    answer = cut.value, cut.gradient, cut.aux, terms
+    answer = cut.value, cut.gradient, cut.aux, terms, cut.relations
     return in_background(turn, *state, *answer, quick=kind.quick, donated=[1])
 
 
@@ -193,11 +195,11 @@ def _ends(given: Packing, aux: Packing) -> tuple[_Kind, Compiled, Compiled]:
 
 
 @lru_cache(CACHED)
-def _oracle(program: Program) -> Any:
+def _oracle(structure: Any) -> Any:
     """A jitted function would compare the programs at every call."""
 
     def oracle(params: tuple[Array, ...], point: Array) -> Any:
-        return Objective(params, program).answer(point)
+        return structure.unflatten(params).answer(point)
 
     return jax.jit(as_lane(oracle))
 

@@ -13,9 +13,11 @@ from jax import Array, lax
 
 from plbl._core.bundle import Cut
 from plbl._core.feasible import Domain, Nudge, enter
+from plbl._core.feasible.nudge import SIZE_EXPONENT
 from plbl._core.status import RUNNING, Status
 from plbl._jax.pytrees import pytree, select, when
 from plbl._methods.base import Method, Observation, Setting
+from plbl._oracle.relations import Relations
 
 # A nudge changes the value by no more than this share of the tolerance.
 NUDGE_SHARE = 0.01
@@ -59,6 +61,8 @@ def open_run(
 def begin(method: Method, setting: Setting, start: Array, aux_shape: Any) -> Run:
     aux = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), aux_shape)
     blank = Cut(start, jnp.zeros((), start.dtype), jnp.zeros_like(start), aux)
+    if setting.relations is not None:
+        blank = replace(blank, relations=Relations.unknown(setting.relations, start))
     return Run(
         method_state=method._init(setting, blank),
         start=start,
@@ -77,7 +81,9 @@ def advance(method: Method, setting: Setting, run: Run, cut: Cut, target: Array)
     cut, terms = replace(cut, terms=None), cut.terms
     if terms is not None:
         usable &= jnp.isfinite(jnp.sum(terms.gradients**2))
-    best = select(jnp.isfinite(cut.value) & (cut.value < run.best.value), cut, run.best)
+    if cut.relations is not None:
+        usable &= cut.relations.finite
+    best = select(jnp.isfinite(cut.value) & _better(setting, cut, run.best), cut, run.best)
     observed = Observation(cut, best, first=~run.started, fraction=run.fraction, terms=terms)
     state = when(usable, lambda state: method._tell(setting, state, observed), run.method_state)
     failures = jnp.where(usable, 0, run.failures + 1)
@@ -92,17 +98,41 @@ def advance(method: Method, setting: Setting, run: Run, cut: Cut, target: Array)
 
     eps = jnp.finfo(cut.point.dtype).eps
     exhausted = jnp.where(run.started, run.fraction < eps**2, failures >= START_ATTEMPTS)
-    distance = jnp.abs(best.point).max()
-    far = distance > UNBOUNDED_DISTANCE * jnp.maximum(1, jnp.abs(run.start).max())
-    far &= (best.value < 0) | (distance > float(jnp.finfo(distance.dtype).max) ** LAST_POWER)
     status = jnp.where(exhausted, Status.NONFINITE.value, state.status)
-    status = jnp.where(far | (cut.value == -jnp.inf), Status.UNBOUNDED.value, status)
-    status = jnp.where(best.value <= target, Status.TARGET_REACHED.value, status)
+    status = jnp.where(_unbounded(setting, run, cut), Status.UNBOUNDED.value, status)
+    status = jnp.where(reaches(setting, best, target), Status.TARGET_REACHED.value, status)
     return replace(run, point=next_point(setting, run), status=status)
 
 
+def reaches(setting: Setting, cut: Cut, target: Array) -> Array:
+    low = cut.value <= target
+    return low if setting.ctol is None else low & (cut.violation <= setting.ctol)
+
+
+def _better(setting: Setting, cut: Cut, other: Cut) -> Array:
+    """Feasible points go by their values, and come before the others, which go by violation."""
+    lower = cut.value < other.value
+    if setting.ctol is None:
+        return lower
+    ours, theirs = (jnp.maximum(one.violation, setting.ctol) for one in (cut, other))
+    return (ours < theirs) | ((ours == theirs) & lower)
+
+
+def _unbounded(setting: Setting, run: Run, cut: Cut) -> Array:
+    distance, limits = jnp.abs(cut.point).max(), jnp.finfo(cut.point.dtype)
+    far = distance > UNBOUNDED_DISTANCE * jnp.maximum(1, jnp.abs(run.start).max())
+    far &= (cut.value < 0) | (distance > float(limits.max) ** LAST_POWER)
+    falling = (far & (cut.value <= run.best.value)) | (cut.value == -jnp.inf)
+    if cut.relations is None or setting.ctol is None:
+        return falling
+    # So far out, rounding and the nudge violate a relation by more than is allowed.
+    allowed = setting.ctol + cut.relations.rounding(cut.point) / limits.eps ** (1 - SIZE_EXPONENT)
+    return falling & (cut.relations.violations <= allowed).all()
+
+
 def next_point(setting: Setting, run: Run) -> Array:
-    best, trial = run.best, run.method_state.trial
+    trial = run.method_state.trial
+    best = run.best if setting.relations is None else run.method_state.foothold
     move = run.fraction * (trial - best.point)
     point = jnp.where(run.failures > 0, best.point + move, trial)
     slope = jnp.where(jnp.isfinite(best.gradient), best.gradient, 0)

@@ -10,7 +10,7 @@ from jax import Array
 from plbl._core.bundle import Cut
 from plbl._core.status import Status
 from plbl._jax.pytrees import pytree, select
-from plbl._loop.turn import Run, next_point
+from plbl._loop.turn import Run, next_point, reaches
 from plbl._methods.base import Method, Setting
 
 
@@ -33,7 +33,7 @@ def check_fits(old: Run, run: Run) -> None:
     if types(old) != types(run):
         raise ValueError(
             f"warm_start has the wrong shape: it is for {describe(old)}, but this solve"
-            f" has {describe(run)}. Use the method, cuts, constraint and aux of the solve that "
+            f" has {describe(run)}. Use the method, cuts, constraints and aux of the solve that "
             "made it, or drop warm_start and start from x0=sol.x."
         )
 
@@ -44,17 +44,22 @@ def resumed(method: Method, setting: Setting, fresh: Run, old: Run, cut: Cut, ta
     Cuts of another function would certify a wrong answer. The checksum notices other data, and
     the `cut` at the best point notices other code, or a host oracle with other data.
     """
-    noise = 64 * jnp.finfo(cut.value.dtype).eps
+    noise, cut = 64 * jnp.finfo(cut.value.dtype).eps, replace(cut, terms=None)
     size = jnp.abs(cut.value) + jnp.abs(cut.gradient) @ jnp.abs(cut.point)
     same = jnp.abs(cut.value - old.best.value) <= noise * size + setting.tolerance(cut.value) / 100
     change = jnp.linalg.norm(cut.gradient - old.best.gradient)
     same &= change <= jnp.sqrt(noise) * jnp.linalg.norm(cut.gradient)
+    if (now := cut.relations) is not None and (then := old.best.relations) is not None:
+        sizes = noise * jnp.abs(now.values) + 64 * now.rounding(cut.point)
+        same &= (jnp.abs(now.values - then.values) <= sizes).all()
+        same &= jnp.allclose(now.gradients, then.gradients, jnp.sqrt(noise), 0)
+    reached = reaches(setting, old.best, target)
     run = replace(
         old,
         method_state=method._resume(setting, old.method_state),
         failures=fresh.failures,
         fraction=fresh.fraction,
-        status=jnp.where(old.best.value <= target, Status.TARGET_REACHED.value, fresh.status),
+        status=jnp.where(reached, Status.TARGET_REACHED.value, fresh.status),
     )
     return select(same, replace(run, point=next_point(setting, run)), replace(fresh, best=cut))
 

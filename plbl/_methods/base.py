@@ -35,9 +35,14 @@ class Setting:
     key: Array  # raw key data, for `jax.random.wrap_key_data`
     default_atol: Array  # nobody chose `atol`, so it knows nothing of the objective
     convex: Array  # the objective's program proves it so, for its data
-    always_convex: bool = static(False)  # and for any, so that no other case need be compiled
+    always_convex: bool = static(
+        default=False
+    )  # and for any, so that no other case need be compiled
     oracle_error: Array | None = None  # the most by which a value may be too low
-    terms: int = static(0)  # of a sum
+    terms: int = static(default=0)  # of a sum
+    relations: tuple[int, int] | None = static(default=None)  # how many inequalities and equalities
+    ctol: Array | None = None  # the violation that is allowed of each
+    given: Array | bool = False  # the caller computes the cuts, and has stated no error
 
     @property
     def domain(self) -> Domain:
@@ -56,7 +61,7 @@ class Observation:
     """What a method is told. The cut is always finite."""
 
     cut: Cut
-    best: Cut  # the lowest cut so far, this one included
+    best: Cut  # the best cut so far, this one included
     first: Array  # this is the cut at the start
     # One, unless the objective was not finite at the trial. Then the cut was taken this share of
     # the way from the best point to the trial.
@@ -73,6 +78,7 @@ class Report:
     bundle: Bundle  # the final cuts of the objective itself
     multipliers: Array  # theirs, then those of the domain's rows; to any scale
     info: Any  # `Solution.info`
+    prices: Array | None = None  # the multipliers of the relations
 
 
 @pytree
@@ -84,7 +90,8 @@ class Method:
     `gap`: the current bound on the gap, or infinity, for the history and the progress bar.
 
     It may have a `resolution`: the difference in values that it is trying to tell apart, which
-    nudges must stay well below.
+    nudges must stay well below. One that takes relations has a `foothold`: a cut that stands in for
+    the best one, where nudges are sized and steps are shortened.
     """
 
     cuts: int | None = static(default=None, kw_only=True)

@@ -70,7 +70,7 @@ class Layout:
             if lead and array.shape != lead + shape:
                 raise ValueError(
                     f"{name} has shape {array.shape} where {self._leaf_name(index)} has shape "
-                    f"{shape}. With {lead[0]} terms it needs the shape {lead + shape}."
+                    f"{shape}. For values of shape {lead} it needs the shape {lead + shape}."
                 )
             if array.shape != lead + shape:
                 raise ValueError(

@@ -1,5 +1,6 @@
 """The traced objective: a static program and the arrays that it reads."""
 
+import copy
 import dataclasses
 from collections.abc import Hashable, Sequence
 from functools import partial
@@ -15,7 +16,11 @@ from plbl._jax.fingerprint import RULE_DEPTH, fingerprint
 from plbl._jax.jaxprs import ClosedJaxpr
 from plbl._jax.varying import vary_like
 from plbl._oracle.layout import Layout
+from plbl._oracle.relations import Relations
 from plbl._oracle.terms import Terms
+
+# The value, the gradient, aux, the terms of a sum, and the constraints given as functions.
+Answer = tuple[Array, Array, Any, Terms | None, Relations | None]
 
 
 class Program:
@@ -32,6 +37,7 @@ class Program:
         reversible: Whether reverse mode can differentiate it.
         source: `primal` as the user wrote it, before its derivatives were made safe.
         terms: How many terms get a model of their own; zero for an objective given whole.
+        parts: The constraints that are given as functions, the inequalities first.
     """
 
     def __init__(
@@ -52,11 +58,32 @@ class Program:
         self.reversible = reversible
         self.source = source
         self.terms = terms
+        self.parts: tuple[Part, ...] = ()
         self.calls_host = jaxprs.calls_host(oracle)
         depth = RULE_DEPTH if compare_rules else 0
         programs = fingerprint((oracle, primal, source), depth)
         self._key: Hashable = layout, aux_treedef, terms, programs
         self._hash = hash(self._key)
+
+    def with_part(self, part: "Part") -> "Program":
+        joined = copy.copy(self)
+        joined.parts = tuple(sorted((*self.parts, part), key=lambda part: part.equal))
+        joined._key = self._key, part
+        joined.calls_host |= part.program.calls_host
+        joined._hash = hash(joined._key)
+        return joined
+
+    @property
+    def oracles(self) -> list[ClosedJaxpr]:
+        """All that one call evaluates."""
+        return [self.oracle, *(part.program.oracle for part in self.parts)]
+
+    @property
+    def relations(self) -> tuple[int, int] | None:
+        """How many inequalities and equalities there are, if any."""
+        count = sum(part.size for part in self.parts)
+        equalities = sum(part.size for part in self.parts if part.equal)
+        return (count - equalities, equalities) if count else None
 
     def __hash__(self) -> int:
         return self._hash
@@ -66,6 +93,20 @@ class Program:
 
     def __repr__(self) -> str:
         return f"Program(variables={sum(self.layout.sizes)}, dtype={self.layout.dtype})"
+
+
+@dataclasses.dataclass(frozen=True)
+class Part:
+    """A function whose results must be at most zero, or `equal` to it. Each is a term."""
+
+    program: Program
+    offset: int  # where its params begin among the objective's
+    equal: bool
+    result: Layout
+
+    @property
+    def size(self) -> int:
+        return sum(self.result.sizes)
 
 
 @jax.tree_util.register_dataclass
@@ -82,14 +123,38 @@ class Objective:
 
     def __call__(self, x: Array) -> tuple[Array, Array, Any]:
         """The value, the flat gradient and ``aux`` at ``x``."""
-        return self.answer(x)[:3]
+        return self._evaluate(x)[:3]
 
-    def answer(self, x: Array) -> tuple[Array, Array, Any, Terms | None]:
-        """The same, and the terms of a sum."""
+    def answer(self, x: Array) -> Answer:
+        return *self._evaluate(x), self.relations(x)
+
+    def _evaluate(self, x: Array) -> tuple[Array, Array, Any, Terms | None]:
         value, gradient, *rest = _run(self.program.oracle, x, self.params)
         count = self.program.aux_treedef.num_leaves
         terms = Terms(*rest[count:]) if self.program.terms else None
         return value, gradient, self.program.aux_treedef.unflatten(rest[:count]), terms
+
+    def own(self, part: Part) -> "Objective":
+        count = len(part.program.oracle.in_avals) - 1
+        return Objective(self.params[part.offset : part.offset + count], part.program)
+
+    def relations(self, x: Array) -> Relations | None:
+        if self.program.relations is None:
+            return None
+        values, gradients = [], []
+        for part in self.program.parts:
+            terms = self.own(part)._evaluate(x)[3]
+            assert terms is not None
+            off = (terms.values == -jnp.inf) & (not part.equal)  # an infinite bound is none
+            values.append(jnp.where(off, -1, terms.values)[: part.size])
+            gradients.append(jnp.where(off[:, None], 0, terms.gradients)[: part.size])
+        equalities = self.program.relations[1]
+        return Relations(jnp.concatenate(values), jnp.concatenate(gradients), equalities)
+
+    def values(self, x: Array) -> Array:
+        """The terms of a sum that JAX differentiates."""
+        assert self.program.primal is not None
+        return _run(self.program.primal, x, self.params)[0]
 
     def value(self, x: Array) -> tuple[Array, Any]:
         """The value and ``aux`` at ``x``, differentiable in ``x`` and ``params``."""
@@ -119,11 +184,11 @@ class Objective:
     @property
     def reversible(self) -> bool:
         """False if `value` has forward derivatives only, as with ``lax.while_loop``."""
-        return self.program.reversible
+        return self.program.reversible and all(p.program.reversible for p in self.program.parts)
 
     @property
     def has_effects(self) -> bool:
-        return bool(self.program.oracle.effects)
+        return any(oracle.effects for oracle in self.program.oracles)
 
     @property
     def aux_shape(self) -> Any:

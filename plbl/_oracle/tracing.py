@@ -48,6 +48,7 @@ class _Call:
     value_and_grad: bool
     has_aux: bool
     terms: bool
+    grouping: bool
     compare_rules: bool
 
 
@@ -67,6 +68,7 @@ def trace_objective(
     value_and_grad: bool = False,
     has_aux: bool = False,
     terms: bool = False,
+    grouping: bool = True,
     probe: Callable[[], Array] | None = None,
     kwargs: dict[str, Any] | None = None,
     compare_rules: bool = True,
@@ -93,7 +95,7 @@ def trace_objective(
     if isinstance(fun, HostOracle):
         point = partial(_probe_point, layout, x0, probe)
         fun = fun.shaped(point, given, has_aux=has_aux, terms=terms).for_this_call()
-    form = value_and_grad or on_host, has_aux, terms
+    form = value_and_grad or on_host, has_aux, terms, grouping
     call = _Call(fun, layout, treedef, leaves, *form, compare_rules)
 
     trace = _trace(call, x)
@@ -148,9 +150,8 @@ def _build(call: _Call, x: Array, inputs: tuple[int, ...], fold: bool) -> _Trace
     if call.compare_rules:
         program, constants = build()
     else:
-        program, constants = recent.recall(
-            source, (call.layout, aux_treedef, call.value_and_grad), build
-        )
+        form = call.layout, aux_treedef, call.value_and_grad, call.grouping
+        program, constants = recent.recall(source, form, build)
     # Rules are traced after the function is, and JAX does not notice its stale tracers.
     if any(belongs_to(constant, jax_trace) for constant in constants):
         raise jax.errors.UnexpectedTracerError("A custom rule closes over a traced value.")
@@ -164,7 +165,9 @@ def _program(call: _Call, source: ClosedJaxpr, aux_treedef: Any) -> tuple[Progra
     """The program with valid cuts, and the constants that rewriting it brought to light."""
     rewritten, constants = jaxprs.hoist_constants(rewrite(source, outermost=True))
     about = call.layout, aux_treedef
-    terms = groups(source.out_avals[0].size, sum(call.layout.sizes)) if call.terms else 0
+    terms = source.out_avals[0].size if call.terms else 0
+    if terms and call.grouping:
+        terms = groups(terms, sum(call.layout.sizes))
     if call.value_and_grad:
         reversible = "while" not in jaxprs.primitive_names(rewritten)
         oracle = summed(rewritten, terms) if terms else rewritten

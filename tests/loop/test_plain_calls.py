@@ -1,7 +1,7 @@
 """A plain call runs a turn at a time, and must end as the same call under `jit` does."""
 
-import _thread
 import itertools
+import signal
 
 import jax
 import jax.numpy as jnp
@@ -57,14 +57,15 @@ def test_states_and_results_pass_between_plain_and_jitted_calls():
 def test_ctrl_c_is_heard_between_two_calls():
     count = itertools.count(1)
 
-    def interrupt(self, *_):
+    def interrupt(_):
         if next(count) == 3:
-            _thread.interrupt_main()
+            signal.default_int_handler(signal.SIGINT, None)
 
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(stepwise._Log, "add", interrupt)
-        fit()
+    with pytest.raises(KeyboardInterrupt) as caught:
+        fit(callback=interrupt)
     assert next(count) == 4
+    assert caught.value.solution.status == plbl.Status.INTERRUPTED
+    assert fit(warm_start=caught.value.solution.state).success
     assert fit().success
 
 

@@ -45,7 +45,9 @@ def test_a_loop_of_the_users_never_runs_on_what_an_idle_lane_holds():
     def body(x):
         x = loop(lambda x: x % 5 != 0, lambda x: x + 1, x + 1, trips=1)
         # This is slow for any other input than a multiple of five.
-        return jax.jit(partial(lax.while_loop, lambda y: y % 5 * (y < 999) > 0, lambda y: y + 5))(x)
+        return jax.jit(partial(lax.while_loop, lambda y: (y % 5 > 0) & (y < 999), lambda y: y + 5))(
+            x
+        )
 
     run = jax.vmap(lambda x: sweeps.while_loop(lambda x: x < 12, body, x))
     ends, tests = with_loop_tests(run, jnp.array([0, 3, 11, 12]))

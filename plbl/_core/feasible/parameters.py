@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from plbl._core.feasible import labels
+from plbl._core.feasible import combining, labels
 from plbl._core.feasible.domain import Domain
 from plbl._core.feasible.shapes import Shape
-from plbl._oracle.layout import Layout
+from plbl._jax.pytrees import pytree, static
+from plbl._oracle.layout import Layout, layout_of
 from plbl._oracle.tables import as_arrays
 
 # Up to this dimension bounds are rows of the QP, which is exact and fast. Above it, each row would
@@ -40,6 +41,79 @@ class Constraint:
 
     def _domain(self, layout: Layout, point: Array) -> Domain:
         raise NotImplementedError
+
+    def __and__(self, other: Any) -> "Constraint":
+        return self if other is None else Intersection(self, as_set(other))
+
+    def __rand__(self, other: Any) -> "Constraint":
+        return self & other
+
+
+@pytree
+class Intersection(Constraint):
+    first: Constraint
+    second: Constraint
+
+    def _traced(self, x0: Any) -> Constraint:
+        return Intersection(self.first._traced(x0), self.second._traced(x0))
+
+    def _domain(self, layout: Layout, point: Array) -> Domain:
+        both = self.first._domain(layout, point), self.second._domain(layout, point)
+        return combining.intersection(*both, point)
+
+
+@pytree
+class Product(Constraint):
+    """A set or None for each part of `x`."""
+
+    parts: tuple[Constraint | None, ...]
+    structure: Any = static()
+
+    def _traced(self, x0: Any) -> Constraint:
+        pairs = zip(self.parts, self._split(x0), strict=True)
+        return replace(self, parts=tuple(part and part._traced(own) for part, own in pairs))
+
+    def _domain(self, layout: Layout, point: Array) -> Domain:
+        domains = []
+        for part, own in zip(self.parts, self._split(layout.unravel(point)), strict=True):
+            if any(leaf.size for leaf in jax.tree.leaves(own)):
+                inner = layout_of(own)
+                flat = inner.ravel(own).astype(point.dtype)
+                domains.append(part._domain(inner, flat) if part else Domain.everything(flat))
+        return combining.product(domains)
+
+    def _split(self, x: Any) -> list[Any]:
+        try:
+            parts: list[Any] = self.structure.flatten_up_to(x)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"constraint has the structure {self.structure}, but x0 has "
+                f"{jax.tree.structure(x)}. Give each part of x0 a set, or None. For several sets "
+                "on the same variables, write a & b."
+            ) from None
+        return parts
+
+
+def as_set(given: Any) -> Constraint:
+    """`given`, which may be a pytree of sets and None."""
+    if isinstance(given, Constraint):
+        return given
+    parts, structure = jax.tree.flatten(
+        given, lambda node: node is None or callable(node) or isinstance(node, Constraint)
+    )
+    for part in parts:
+        if callable(part) and not isinstance(part, type):
+            raise TypeError(
+                f"constraint must be a set from plbl.sets, not the function {part!r}. For "
+                "g(x) <= 0 pass inequalities=g, and for h(x) == 0 pass equalities=h. Wrap a "
+                "projection function in plbl.sets.Projection."
+            )
+        if not isinstance(part, Constraint | None):
+            raise TypeError(
+                "constraint must be a set from plbl.sets, such as Box(lower, upper), or a pytree "
+                f"of sets and None like x0, not {given!r}."
+            )
+    return Product(tuple(parts), structure)
 
 
 def shaped(shape: Shape, point: Array, sound: Array) -> Domain:

@@ -60,8 +60,10 @@ def nearest(domain: Domain, point: Array, units: Array | None = None) -> tuple[A
         source, _ = carry
         scales = jnp.where(attempt > 0, _column_units(domain), preferred)
         box, slack = domain.shape, domain.slack(source)
-        if isinstance(box, shapes.Box):  # the only shape that comes with rows of its own
+        if isinstance(box, shapes.Box):
             box = shapes.Box(box.lower / scales, box.upper / scales)
+        elif box is not None:  # in other units its projection is not known
+            scales = jnp.ones_like(scales)
         normals, scaled = domain.normals * scales[None, :], replace(domain, shape=box)
         result = _solve(scaled, source / scales, normals, slack, cold(domain, 0), -1)
         found = result.feasible & result.solved

@@ -4,7 +4,6 @@ Each `project` is differentiable, in the point and in the shape's own fields.
 """
 
 from collections.abc import Callable
-from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,8 +12,10 @@ from plbl._jax.pytrees import pytree
 
 
 class Shape:
-    # Whether `project` keeps its accuracy for points as far away as 1 / eps.
-    built_in: ClassVar[bool] = True
+    @property
+    def built_in(self) -> bool:
+        """Whether `project` keeps its accuracy for points as far away as 1 / eps."""
+        return True
 
     def project(self, point: Array) -> Array:
         raise NotImplementedError
@@ -101,7 +102,10 @@ class L1Ball(Shape):
 @pytree
 class Custom(Shape):
     function: Callable[[Array], Array]  # a pytree, whose leaves are the set's parameters
-    built_in: ClassVar[bool] = False
+
+    @property
+    def built_in(self) -> bool:
+        return False
 
     def project(self, point: Array) -> Array:
         # Most projections lose digits on a far point; the second pass lands it in the set.

@@ -23,6 +23,11 @@ For a sum:
     terms       each term's cuts, and fusing the terms
     window      the step on more cuts than the QP can hold
 
+With inequalities and equalities:
+    penalty     the weighted violations, as further terms
+    steering    raising and lowering their weights
+    restoration least violation alone, where no weight is enough
+
 Within a shape that has no rows:
     boundary    the faces that steps run into
     pins        variables that rest on a bound

@@ -34,7 +34,8 @@ def adapt(
     slope = cut.gradient @ move
     error, leeway = centre.value - cut.value + slope, limits.leeway
     spread = jnp.sum((move / state.metric.units) ** 2) / 2
-    shifted = lowered(error, state.curvature.shift(state.step_size) * spread, leeway)
+    shift = state.concavity(cut) + state.curvature.least_shift(state.step_size)
+    shifted = lowered(error, shift * spread, leeway)
     useless = slope - shifted < -predicted / 2
     error, shifted = jnp.maximum(lowered(error, 0, leeway), 0), jnp.maximum(shifted, 0)
     growth = jnp.clip(c.GROWTH / (2 * jnp.maximum(1 - ratio, 0)), c.LEAST_GROWTH, c.MOST_CHANGE)
@@ -102,7 +103,9 @@ def learn_metric(
 
     size = (jnp.abs(cut.gradient) + jnp.abs(centre.gradient)) @ jnp.abs(move)
     curved = change @ move > c.NOISE_ROUNDINGS * jnp.finfo(size.dtype).eps * size
-    learning = allowed & curved & teaching & (state.calls > c.EUCLIDEAN_CALLS)
+    # Relations need the curvature of their Lagrangian at once, as no bent cut supplies it.
+    first = c.EUCLIDEAN_CALLS if state.penalty is None else 0
+    learning = allowed & curved & teaching & (state.calls > first)
     learned, master, scale = when(
         learning, learn, (state.metric, state.master, jnp.ones_like(size))
     )

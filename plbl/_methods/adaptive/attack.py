@@ -72,7 +72,9 @@ def survey(state: AdaptiveState, cut: Cut, tolerance: Array) -> AdaptiveState:
     factor = jnp.where(long | short, factor, 1)
     # A variable whose unit is far too small takes no part, and that is where a saddle may be.
     parts = jnp.abs(cut.gradient * move) * move.size * factor**2
-    weak = nonconvex & (parts > 0) & (parts < tolerance)
+    meant = state.metric.units * search.stretches * first_length(state, tolerance)
+    free = c.RAY * jnp.abs(move) > meant  # no bound has stopped it
+    weak = nonconvex & free & (parts > 0) & (parts < tolerance)
     factors = factor * jnp.where(weak, jnp.minimum(jnp.sqrt(aim / parts), c.DISPARITY), 1)
     retry = (search.rays == 0) & (long | short | weak.any())
     retry &= search.retries < jnp.where(nonconvex, c.RETRIES, c.RETRIES // 2)

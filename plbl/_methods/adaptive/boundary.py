@@ -114,7 +114,8 @@ def meet(domain: Domain, state: AdaptiveState, normal: Array) -> tuple[AdaptiveS
     loss = jnp.maximum(cuts.highest(losses), cuts.highest(-losses))
     costly = loss > c.TOLERATED_ERROR * proposal.predicted
     # A projection onto the bounds alone would break the other rows.
-    return replace(state, boundary=edge, master=master), found & (costly | domain.has_own_rows)
+    costly |= domain.has_own_rows and isinstance(shape, Box)
+    return replace(state, boundary=edge, master=master), found & costly
 
 
 def _store(

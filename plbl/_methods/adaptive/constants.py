@@ -81,8 +81,6 @@ IDLE_CALLS = 60
 # Each restart gives up this factor of what was aimed at beyond the tolerance.
 EASING = 100.0
 
-LEEWAY = float(__import__("os").environ.get("LEEWAY", 0))
-
 # Valleys.
 
 # A healthy descent gains a digit within this many calls and two per variable. One whose falls over
@@ -131,3 +129,19 @@ UNSOLVED = 0.02
 EVEN = 0.1
 # Terms in which so many kinks meet, on average, are beyond their own models.
 TANGLED = 4
+
+# Relations.
+
+# A weight is to be this many times its multiplier at least, and a power of two.
+HEADROOM = 1.25
+# One that the step uses up is raised by this factor at a time.
+RAISE = 4.0
+# After a serious step it may be raised so often, just to get nearer to feasibility.
+RAISES = 1
+# A weight falls by this factor at most in a step, and not below this share of the one that would
+# make its relation as steep as the objective.
+RELIEF, LIGHTEST = 8.0, 1 / 16
+# Weights that have grown by this factor, while the violation has not halved, are of no use.
+PRESSURE = 2.0**20
+# A solve comes back from restoring feasibility this often, with weights so much heavier each time.
+RETURNS, CAUTION = 2, 16.0

@@ -21,15 +21,11 @@ class Curvature:
     nonconvex: Array
     flat: Array  # two points have had one gradient, so some piece is linear
 
-    def shift(self, step_size: Array) -> Array:
-        """A cut is held at least `shift * distance^2 / 2` below the centre's value."""
-        return self.concavity.sum() + self._least_shift(step_size)
-
     def shifts(self, step_size: Array, bundle: Bundle) -> Array:
-        """The part of that which falls to each cut's term."""
-        return bundle.spread(self.concavity) + self._least_shift(step_size * bundle.count)
+        """A cut is held at least `shift * distance^2 / 2` below the centre's value."""
+        return bundle.spread(self.concavity) + self.least_shift(step_size * bundle.count)
 
-    def _least_shift(self, step_size: Array) -> Array:
+    def least_shift(self, step_size: Array) -> Array:
         curved = jnp.where(self.flat.any(), 0, c.SHIFT_CURVED / step_size)
         return jnp.where(self.nonconvex, c.SHIFT_NONCONVEX / step_size, curved)
 

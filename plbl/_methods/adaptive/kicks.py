@@ -27,6 +27,7 @@ def needed(state: AdaptiveState, model: Model, limits: Tolerances, change: Array
         search.convexest > (1 - c.BALANCED) * search.concavest
     )
     doubt |= (search.curvature == 0) | (sizes.slowness(state) > c.LONG_RUN**2)
+    doubt |= state.penalty is not None  # separate models can cancel a slope that their sum has
     flat = jnp.sqrt(jnp.mean(attack.flattest(state, model) ** 2)) / search.stretches.min()
     doubt |= _coarse(limits) & (c.NEAR * flat > attack.first_length(state, tolerance))
     # Where rounding keeps the proof loose, two solves agree by chance too often.

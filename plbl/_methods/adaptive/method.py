@@ -11,7 +11,7 @@ from plbl._core.bundle import Cut
 from plbl._core.status import RUNNING, Status
 from plbl._jax.kernel import VECTOR_WIDTH
 from plbl._jax.pytrees import pytree, select, static
-from plbl._methods.adaptive import stall, verdict
+from plbl._methods.adaptive import penalty, restoration, stall, verdict
 from plbl._methods.adaptive.phase import Phase
 from plbl._methods.adaptive.state import (
     AdaptiveState,
@@ -38,6 +38,7 @@ class AdaptiveInfo:
     nonconvex: Array
     _proved_convex: Array = field(repr=False)
     _stall: Array = field(repr=False)  # a `Stall`, which means something only if the run stalled
+    _unexplained: Array = field(repr=False)  # a given cut passed above a value, as noise makes it
 
 
 @pytree
@@ -97,7 +98,11 @@ class AdaptiveLevel(Method):
 
     def _tell(self, setting: Setting, state: AdaptiveState, observed: Observation) -> AdaptiveState:
         convex = setting.always_convex if self.convex is None else bool(self.convex)
-        state, violated = turn(replace(setting, always_convex=convex), state, observed)
+        setting = replace(setting, always_convex=convex)
+        if state.penalty is None:
+            state, violated = turn(setting, state, observed)
+        else:
+            state, violated = restoration.turn(setting, state, observed, self._init)
         if self.convex:
             status = jnp.where(violated, Status.ASSUMPTION_VIOLATED.value, state.status)
             state = replace(state, status=status)
@@ -107,6 +112,8 @@ class AdaptiveLevel(Method):
         nonconvex, old = state.curvature.nonconvex & ~setting.convex, state.search
         status = jnp.where(nonconvex & bool(self.convex), Status.ASSUMPTION_VIOLATED.value, RUNNING)
         convex = known_convex(setting, self.convex)
+        if state.penalty is not None and setting.ctol is not None:
+            state = replace(state, penalty=replace(state.penalty, ctol=setting.ctol))
         reopened = replace(  # the tolerance may be new
             state,
             phase=jnp.int32(Phase.PROVE.value),
@@ -125,6 +132,15 @@ class AdaptiveLevel(Method):
 
     def _report(self, setting: Setting, state: AdaptiveState, best: Cut) -> Report:
         proved, cause = jnp.asarray(setting.convex), stall.cause(setting, state)
-        info = AdaptiveInfo(state.curvature.nonconvex, proved, cause)
+        unexplained = state.curvature.nonconvex & setting.given & (self.convex not in (False,))
+        info = AdaptiveInfo(state.curvature.nonconvex, proved, cause, unexplained)
         certificate = verdict.final_certificate(setting, state, best)
-        return Report(state.centre, certificate, state.bundle, state.proposal.multipliers, info)
+        report = Report(state.centre, certificate, state.bundle, state.proposal.multipliers, info)
+        if state.penalty is None:
+            return report
+        return replace(
+            report,
+            answer=replace(state.centre, value=state.value),
+            certificate=replace(certificate, valid=certificate.valid & ~state.penalty.restoring),
+            prices=penalty.prices(state),
+        )

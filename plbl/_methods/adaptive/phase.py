@@ -31,10 +31,11 @@ class Events:
 
     # After an oracle call:
     called: Array | bool = False
-    fell: Array | bool = False  # a probe found a real descent
+    fell: Array | bool = False  # a probe found a real descent, or a proof is of an infeasible point
     crawling: Array | bool = False  # the descent is slow, along a curved kink
     landed: Array | bool = False  # the landing is over
     promising: Array | bool = False  # and a leap from it is worth its calls
+    guided: Array | bool = False  # relations have models, which lead back from a kick
     # After a QP:
     small: Array | bool = False  # the step promises too little to be worth a call
     stuck: Array | bool = False  # there is no step left to take, or none has helped for long
@@ -59,6 +60,7 @@ def transition(phase: Array, on: Events) -> Array:
     rules = [
         (landing & on.landed & on.promising, Phase.LEAP),
         (landing & (stuck | on.small | on.landed), Phase.RETREAT),
+        (during(Phase.KICK) & on.called & on.guided, Phase.DESCEND),
         ((during(Phase.LEAP, Phase.KICK) & on.called) | on.crawling, Phase.LAND),
         ((during(Phase.RETREAT, Phase.RESTART) & on.called) | on.fell, Phase.DESCEND),
         (proof & on.convex, Phase.DONE),

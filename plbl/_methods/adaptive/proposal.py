@@ -17,6 +17,7 @@ from plbl._methods.adaptive import (
     metric,
     pins,
     restart,
+    steering,
     step,
     valley,
     verdict,
@@ -44,13 +45,15 @@ class _Attempt:
     solves: Array
     faces: Array  # solves that were spent on finding the shape
     ready: Array
+    raises: Array | None  # of the relations' weights, which the step is waiting for
 
     @classmethod
     def before(cls, state: AdaptiveState) -> "_Attempt":
         step = state.proposal, state.master, state.boundary, state.metric.free, state.step_size
         guess, no, zero = jnp.zeros_like(state.trial), jnp.array(False), jnp.int32(0)
         stage = state.phase, state.search, state.verdict
-        return cls(*step, *stage, guess, no, zero, zero, state.jumping)
+        raises = None if state.penalty is None else jnp.ones_like(state.penalty.weights)
+        return cls(*step, *stage, guess, no, zero, zero, state.jumping, raises)
 
     def into(self, state: AdaptiveState) -> AdaptiveState:
         return replace(
@@ -71,14 +74,23 @@ def propose(
 ) -> AdaptiveState:
     """Choose the next trial, or end the run. `best` is the lowest point of all."""
     domain = setting.domain
-    model = step.model_of(domain, state, limits)
     change = kicks.change(state, limits)
-    state = loop(
-        lambda last: ~last.ready,
-        lambda last: _attempt(setting, last.into(state), model, last, newest, limits, change),
-        _Attempt.before(state),
-        trips=1,
-    ).into(state)
+
+    def search(state: AdaptiveState) -> tuple[AdaptiveState, step.Model, Array | None]:
+        model = step.model_of(domain, state, limits)
+        last = loop(
+            lambda last: ~last.ready,
+            lambda last: _attempt(setting, last.into(state), model, last, newest, limits, change),
+            _Attempt.before(state),
+            trips=1,
+        )
+        return last.into(state), model, last.raises
+
+    if state.penalty is None:
+        state, model, _ = search(state)
+    else:
+        state = steering.steer(state, lambda state: search(state)[::2])
+        model = step.model_of(domain, state, limits)
     proposal = step.within_reach(state)
     trial = state.origin + proposal.move if state.boundary is None else state.boundary.contact
     solved = state.verdict.proof & (state.verdict.bound.error <= limits.accepted)
@@ -160,8 +172,15 @@ def _attempt(
     )
     small = ~again & ~(proposal.predicted > c.WORTHWHILE * wanted)
     spent = ~again & restart.spent(state) & (found.bound.error <= state.tolerance)
+    raises, raising, unfinished = None, jnp.array(False), jnp.array(False)
+    if state.penalty is not None:
+        raises = steering.demand(state, model, small)
+        raising, unfinished = (raises > 1).any(), state.owing & found.proof
+        small &= ~raising & ~(state.owing & state.within(Phase.DESCEND))
+        found = replace(found, proof=found.proof & ~state.owing)
     room = valley.has_room(state) & (last.solves < c.RETRIES) & (not convex)
     events = Events(
+        fell=unfinished,
         small=small & ~room,
         stuck=spent | (last.solves >= c.MOST_SOLVES) | restart.idle(state),
         proof=found.proof,
@@ -186,8 +205,9 @@ def _attempt(
         search = select(auditing, attack.withhold(search, suspect, found.proof), search)
 
     following = replace(state, phase=phase, verdict=found)
-    ready = ~auditing & (
-        following.off_model | following.within(Phase.DONE) | ~(again | small | blocked)
+    waiting = ~raising & (again | small | blocked)
+    ready = ~(auditing | unfinished) & (
+        following.off_model | following.within(Phase.DONE) | ~waiting
     )
     reach = jnp.sqrt(2 * c.WORTHWHILE * state.tolerance * proposal.step_size)
     begun = Search.begin(state.bundle, reach, state.centre.value, state.step_size)
@@ -201,7 +221,7 @@ def _attempt(
         master=state.master,
         boundary=state.boundary,
         free=state.metric.free,
-        step_size=jnp.where(auditing, search.step_size, step_size),
+        step_size=jnp.where(auditing | unfinished, search.step_size, step_size),
         phase=phase,
         search=select(state.probing, search, begun),
         verdict=found,
@@ -212,4 +232,5 @@ def _attempt(
         ),
         faces=last.faces + (blocked & ~small).astype(jnp.int32),
         ready=ready,
+        raises=None if raises is None else jnp.where(following.probing, 1, raises),
     )

@@ -67,7 +67,7 @@ def renew(state: AdaptiveState, steepest: Array, wanted: Array) -> AdaptiveState
         state = _with_diagonal(state, jnp.where(restarting & ~rescaling, level, 1))
         state = when(rescaling, lambda state: units.rescale(state, steepest), state)
         dropped = state.jumping | (restarting & exhausted(state))
-        kept = ~dropped | state.at_centre
+        kept = ~dropped | state.essential
         steepness = jnp.sum(state.metric.slopes(state.centre.gradient) ** 2)
         cautious = c.EASING * state.tolerance / steepness
         warm = replace(state.master.warm, stale=jnp.array(True))

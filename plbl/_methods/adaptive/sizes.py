@@ -23,6 +23,8 @@ def observe(
     Noise within the `leeway` has been allowed for.
     """
     old, centre, slopes = state.sizes, state.centre, jnp.abs(cut.gradient)
+    if state.penalty is not None:  # a relation that holds has no part in the gradient
+        slopes = jnp.maximum(slopes, state.proposal.mass)
     move, rise = cut.point - centre.point, cut.value - centre.value
     # Slopes from where the function was far higher say little about it here.
     least = c.DISPARITY * state.tolerance
@@ -57,7 +59,10 @@ def rounding(state: AdaptiveState) -> Array:
     """The rounding error of a cut near the centre."""
     centre = state.centre
     slopes = jnp.fmax(jnp.abs(centre.gradient), state.proposal.mass)
-    values = centre.value if state.levels is None else state.levels
+    values = centre.value
+    if state.levels is not None:
+        parts = state.pool.parts
+        values = jnp.append(state.levels[:parts], jnp.maximum(state.levels[parts:], 0))
     size = 2 * jnp.abs(values).sum() + slopes @ jnp.abs(centre.point)
     return ROUNDINGS * jnp.finfo(size.dtype).eps * jnp.where(jnp.isfinite(size), size, 0)
 

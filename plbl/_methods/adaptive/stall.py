@@ -23,6 +23,8 @@ def cause(setting: Setting, state: AdaptiveState) -> Array:
         (state.short & (state.kicks.call == 0), Stall.CUTS),
         (state.curvature.nonconvex, Stall.KINK),
     ]
+    if state.penalty is not None:
+        causes.insert(0, (state.centre.violation > state.penalty.ctol, Stall.VIOLATION))
     found = jnp.int32(Stall.ROUNDING.value)
     for condition, stall in reversed(causes):
         found = jnp.where(condition, stall.value, found)

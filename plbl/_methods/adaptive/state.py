@@ -203,6 +203,30 @@ class Sizes:
 
 
 @pytree
+class Penalty:
+    """How the relations are weighed. The vectors have an entry for each."""
+
+    ctol: Array
+    weights: Array  # zero while restoring
+    anchors: Array  # the weights when the violation last halved
+    record: Array  # the violation then
+    raises: Array  # how many more are allowed for this step, just to get nearer to feasibility
+    falling: Array  # the last step lowered the value by much
+    restoring: Array  # the objective has given way to the largest violation
+    reopening: Array  # the next call starts afresh
+    returns: Array  # from restoring
+
+    @classmethod
+    def blank(cls, ctol: Array, relations: int) -> "Penalty":
+        ones, no, count = jnp.ones(relations, ctol.dtype), jnp.array(False), jnp.int32(0)
+        return cls(ctol, ones, ones, jnp.full_like(ctol, jnp.inf), count, no, no, no, count)
+
+    @property
+    def caution(self) -> Array:
+        return c.CAUTION ** self.returns.astype(self.ctol.dtype)
+
+
+@pytree
 class AdaptiveState:
     trial: Array
     status: Array
@@ -228,6 +252,49 @@ class AdaptiveState:
     watch: Watch
     progress: Progress
     sizes: Sizes
+    penalty: Penalty | None  # with it, the centre's value and gradient are the penalised ones
+
+    @property
+    def pool(self) -> Pool:
+        assert isinstance(self.bundle, Pool)
+        return self.bundle
+
+    @property
+    def value(self) -> Array:
+        """The objective's own at the centre."""
+        if self.penalty is None or self.levels is None:
+            return self.centre.value
+        return self.levels[: self.pool.parts].sum()
+
+    @property
+    def owing(self) -> Array:
+        """Whether the centre violates a relation by more than an answer may."""
+        if self.penalty is None:
+            return jnp.array(False)
+        return (self.centre.violation > self.penalty.ctol) & ~self.penalty.restoring
+
+    @property
+    def engaged(self) -> Array:
+        """The terms that shape the last step: the objective's, and the sides that bore on it."""
+        pool = self.pool
+        used = pool.has(~pool.floors & (self.proposal.multipliers[: pool.size] > 0))
+        return used | (jnp.arange(pool.terms) < pool.parts)
+
+    @property
+    def foothold(self) -> Cut:
+        """The centre, with the slopes that the penalised function has on any side of it."""
+        chosen = self.at_centre & self.pool.spread(self.engaged)
+        slopes = self.pool.gradients.combine_with_size(chosen.astype(self.trial.dtype))[1]
+        slopes = jnp.maximum(slopes, jnp.abs(self.centre.gradient))
+        return Cut(self.centre.point, self.value, slopes, None)
+
+    def concavity(self, cut: Cut) -> Array:
+        """That of the terms which make up `cut`."""
+        concavity = self.curvature.concavity
+        if (relations := cut.relations) is not None:
+            holding = relations.by_side(relations.values) <= 0
+            concavity = jnp.where(jnp.pad(holding, (self.pool.parts, 0)), 0, concavity)
+        return concavity.sum()
 
     @property
     def gap(self) -> Array:
@@ -237,7 +304,14 @@ class AdaptiveState:
     def resolution(self) -> Array:
         """A nudge that outweighs a probe's fall would keep it on one side of a curved kink."""
         probe = jnp.fmin(self.tolerance, c.MOST_CHANGE * self.proposal.predicted)
-        return jnp.where(self.curvature.nonconvex & ~self.verdict.proof, probe, self.tolerance)
+        least = jnp.where(self.curvature.nonconvex & ~self.verdict.proof, probe, self.tolerance)
+        if (penalty := self.penalty) is None or (relations := self.centre.relations) is None:
+            return least
+        weights = relations.by_side(penalty.weights, 1)
+        bearing = self.engaged[self.pool.parts :] & ~penalty.restoring
+        return jnp.minimum(
+            least, c.NEAR * penalty.ctol * jnp.where(bearing, weights, jnp.inf).min()
+        )
 
     def within(self, phase: Phase) -> Array:
         return self.phase == phase.value
@@ -272,6 +346,11 @@ class AdaptiveState:
         return self.bundle.mask(self.centre_slot)
 
     @property
+    def essential(self) -> Array:
+        """The cuts that keep every model exact at the centre."""
+        return self.at_centre if self.penalty is None else self.at_centre | self.pool.floors
+
+    @property
     def origin(self) -> Array:
         """Where steps start."""
         return self.centre.point if self.boundary is None else self.boundary.origin
@@ -287,17 +366,23 @@ class AdaptiveState:
     @property
     def short(self) -> bool:
         """Whether the buffer is too small for all the cuts that can meet at a point."""
-        terms = 0 if self.levels is None else self.levels.size
-        return self.bundle.size < self.trial.size + 3 * max(terms, 1)
+        if self.levels is None:
+            return self.bundle.size < self.trial.size + 3
+        return self.bundle.size - self.pool.sides < self.trial.size + 3 * self.levels.size
 
 
 def blank_state(setting: Setting, blank: Cut, cuts: int, convex: bool | None) -> AdaptiveState:
     faces = 0 if setting.domain.explicit else cuts
-    terms, held, view = setting.terms, cuts, None
-    bundle = Pool.blank(cuts, terms, blank) if terms else Bundle.empty(cuts, blank)
-    if terms:
+    inequalities, equalities = setting.relations or (0, 0)
+    sides, terms, held, view = inequalities + 2 * equalities, 0, cuts, None
+    bundle: Bundle
+    if not (setting.terms or sides):
+        bundle = Bundle.empty(cuts, blank)
+    else:
+        bundle = Pool.blank(cuts, setting.terms, sides, blank)
+        terms = bundle.terms
         held = window.size(terms, blank.point.size, bundle.size)
-        view = Window(jnp.full(held, -1, jnp.int32), bundle.filled)
+        view = Window(jnp.full(held, -1, jnp.int32), jnp.zeros_like(bundle.filled))
     master = Master.blank(held + setting.domain.rows + faces, blank.point, view)
     multipliers, models = master.expand(master.warm.multipliers), (terms,) if terms else ()
     one, zero = jnp.ones_like(blank.value), jnp.zeros_like(blank.value)
@@ -328,6 +413,9 @@ def blank_state(setting: Setting, blank: Cut, cuts: int, convex: bool | None) ->
         watch=Watch(count, endless, endless, one),
         progress=Progress.none(zero),
         sizes=Sizes(still, still, still, one, zero, zero),
+        penalty=None
+        if setting.ctol is None
+        else Penalty.blank(setting.ctol, inequalities + equalities),
     )
 
 

@@ -10,7 +10,7 @@ from plbl._core.bundle import View
 from plbl._core.pool import Pool
 from plbl._jax.pytrees import only, pytree, take
 from plbl._methods.adaptive import constants as c
-from plbl._methods.adaptive import window
+from plbl._methods.adaptive import penalty, window
 from plbl._methods.adaptive.curvature import lowered
 from plbl._methods.adaptive.master import Master
 from plbl._methods.adaptive.phase import Phase
@@ -26,15 +26,24 @@ class Model:
     slacks: Array
     remote: Array  # taken too far up, or passing too far above the centre, for a local proof
     leeway: Array | float  # how far above the centre a cut may pass, as its value is inexact
+    clearances: Array | float  # what a cut's error gains from the kink between a side and its floor
+    margins: Array | float  # how far inside an inequality steps aim
 
 
 def model_of(domain: feasible.Domain, state: AdaptiveState, limits: Tolerances) -> Model:
     bundle, centre = state.bundle, state.centre
     values = centre.value if state.levels is None else bundle.spread(state.levels)
+    rises = bundle.heights - centre.value
+    clearances: Array | float = 0.0
+    margins: Array | float = 0.0
+    if state.penalty is not None:
+        clearances, margins = penalty.clearances(state, values), penalty.margins(state)
+        values = jnp.where(state.pool.floors, 0, values)
+        rises = jnp.abs(rises)  # the weights may have been lighter then
     view = bundle.seen_from(centre.point, values, state.metric.units)
-    remote = bundle.heights - centre.value > c.NEAR * limits.nominal
+    remote = rises > c.NEAR * limits.nominal
     remote |= view.errors + view.rounding + limits.leeway < -c.WORTHWHILE * state.tolerance
-    return Model(view, domain.slack(state.origin), remote, limits.leeway)
+    return Model(view, domain.slack(state.origin), remote, limits.leeway, clearances, margins)
 
 
 def offset(state: AdaptiveState, slot: Array) -> Array:
@@ -118,9 +127,11 @@ def _errors(state: AdaptiveState, model: Model, bends: Array | float) -> Array:
     shifts = state.curvature.shifts(state.step_size, state.bundle) * spreads
     errors = lowered(view.errors - bends * spreads, shifts, model.leeway)
     errors += view.rounding  # a far cut's would spoil a certificate
+    if state.penalty is not None:
+        errors += model.clearances - model.margins
     hidden = state.probing & (state.search.withheld | (model.remote & state.curvature.nonconvex))
     if state.levels is not None:  # no term may be left without a cut
-        hidden &= ~state.at_centre
+        hidden &= ~state.essential
     return jnp.where(hidden | ~state.bundle.filled, jnp.inf, errors)
 
 

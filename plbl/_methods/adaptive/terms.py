@@ -14,6 +14,7 @@ from plbl._core.pool import Pool
 from plbl._core.stack import Stack
 from plbl._jax.pytrees import when
 from plbl._methods.adaptive import constants as c
+from plbl._methods.adaptive import penalty
 from plbl._methods.adaptive.master import Window
 from plbl._methods.adaptive.phase import Phase
 from plbl._methods.adaptive.state import AdaptiveState
@@ -27,10 +28,10 @@ def absorb(
     """Compare each term's cut with its others, and store it unless it is one of them."""
     if state.short:
         state = when(_busy(state).sum() > state.bundle.size - terms.values.size, _compress, state)
-    pool, old = _pool(state), state.curvature
-    terms = when(pool.fused, lambda _: _whole(cut, pool.terms), terms)
+    pool, old = state.pool, state.curvature
+    terms = when(pool.fused, lambda terms: _whole(terms, pool.parts), terms)
     same, concavities, secants = _compare(pool, cut.point, terms, state.metric.units, allowance)
-    twins = pool.one_of(same)
+    twins, concavities = pool.one_of(same), jnp.where(pool.floors, 0, concavities)
     fresh, concavity = pool.alive & (twins < 0), pool.most(concavities, 0)
     violated = (concavity > 0).any()
     curvature = replace(
@@ -61,39 +62,44 @@ def fuse(state: AdaptiveState, probed: Array) -> AdaptiveState:
     """Descend on one model from here, if a nonconvex run has `probed` or is about to."""
 
     def afresh(state: AdaptiveState) -> AdaptiveState:
-        pool, whole = _pool(state), _whole(state.centre, _pool(state).terms)
-        pool = replace(pool, stamps=jnp.full_like(pool.stamps, -1), fused=jnp.array(True))
-        slots = jnp.where(pool.alive, jnp.int32(0), -1)
-        concavity = jnp.where(pool.alive, state.curvature.concavity.sum(), 0)
+        assert state.levels is not None
+        pool, index = state.pool, jnp.arange(state.pool.terms)
+        apart = Terms(state.levels, pool.gradients.at_each(state.centre_slot))
+        whole, own = _whole(apart, pool.parts), pool.owners < pool.parts
+        pool = replace(pool, stamps=jnp.where(own, -1, pool.stamps), fused=jnp.array(True))
+        slots, concavity = jnp.where(pool.alive, state.centre_slot, -1), state.curvature.concavity
+        joint = jnp.where(index == 0, concavity[: pool.parts].sum(), concavity)
         return replace(
             state,
             bundle=pool.put_each(slots, state.centre, whole, state.calls),
             centre_slot=slots,
             levels=whole.values,
-            master=state.master.forget(~pool.filled),
-            curvature=replace(state.curvature, concavity=concavity),
+            master=state.master.forget(own),
+            curvature=replace(state.curvature, concavity=jnp.where(pool.alive, joint, 0)),
             verdict=replace(state.verdict, proof=jnp.array(False)),
             phase=jnp.int32(Phase.DESCEND.value),
             step_size=jnp.where(state.probing, state.search.step_size, state.step_size),
         )
 
+    pool, nonconvex = state.pool, state.curvature.nonconvex
+    if pool.sides:
+        nonconvex &= state.curvature.concavity[: pool.parts].any()
     leaving = probed | ~state.within(Phase.DESCEND)
-    return when(leaving & state.curvature.nonconvex & ~_pool(state).fused, afresh, state)
+    return when(leaving & nonconvex & ~pool.fused, afresh, state) if pool.parts > 1 else state
 
 
-def _pool(state: AdaptiveState) -> Pool:
-    assert isinstance(state.bundle, Pool)
-    return state.bundle
+def _whole(terms: Terms, parts: int) -> Terms:
+    """With the first `parts` summed into the first."""
 
+    def fused(rows: Array) -> Array:
+        return rows.at[:parts].set(0).at[0].set(rows[:parts].sum(axis=0))
 
-def _whole(cut: Cut, count: int) -> Terms:
-    padding = 0, count - 1
-    return Terms(jnp.pad(cut.value[None], padding), jnp.pad(cut.gradient[None], [padding, (0, 0)]))
+    return Terms(fused(terms.values), fused(terms.gradients))
 
 
 def _busy(state: AdaptiveState) -> Array:
     weighed = state.proposal.multipliers[: state.bundle.size] > 0
-    return (weighed | state.master.members | state.at_centre) & state.bundle.filled
+    return (weighed | state.master.members | state.essential) & state.bundle.filled
 
 
 def _compare(
@@ -124,26 +130,30 @@ def _lesson(state: AdaptiveState, terms: Terms, fresh: Array, errors: tuple[Arra
 
     The metric is for what the models cannot hold. They soon hold a few kinks each, so it learns
     from smooth terms, whose old and new cuts have equal `errors` at each other's points. Where the
-    terms have many kinks, it learns from all whose cut is `fresh`.
+    terms have many kinks, it learns from all whose cut is `fresh`. A relation teaches as much as
+    its multiplier weighs.
     """
-    pool, central = _pool(state), state.at_centre & state.bundle.filled
+    pool, central = state.pool, state.at_centre & state.bundle.filled
     theirs, ours = (jnp.where(fresh, pool.sums(jnp.where(central, one, 0)), 0) for one in errors)
-    bends = jnp.abs(theirs + ours)
+    own = jnp.arange(pool.terms) < pool.parts
+    bends = jnp.where(own, jnp.abs(theirs + ours), 0)
     smooth = jnp.abs(theirs - ours) < c.EVEN * bends
     smooth &= 2 * jnp.where(smooth, bends, 0).sum() > bends.sum()
-    kinks = jnp.maximum(pool.sums(state.master.members.astype(jnp.int32)) - 1, 0)
-    crowded = (kinks.sum() > c.TANGLED * jnp.sign(kinks).sum()) | (pool.count == 1)
+    kinks = jnp.where(own, jnp.maximum(pool.sums(state.master.members.astype(jnp.int32)) - 1, 0), 0)
+    crowded = (kinks.sum() > c.TANGLED * jnp.sign(kinks).sum()) | (pool.count == 1 + pool.sides)
     teaching = jnp.where(crowded, fresh, smooth).astype(bends.dtype)
+    if pool.sides:
+        teaching = jnp.where(own, teaching, jnp.where(fresh, penalty.usage(state), 0))
     before = jnp.where(central, pool.spread(teaching), 0)
     return teaching @ terms.gradients - pool.gradients.combine(before)
 
 
 def _compress(state: AdaptiveState) -> AdaptiveState:
     """Merging each term's cuts by their weights keeps the last step optimal."""
-    pool, multipliers = _pool(state), state.proposal.multipliers
-    weights = jnp.where(state.at_centre | ~pool.filled, 0, multipliers[: pool.size])
+    pool, multipliers = state.pool, state.proposal.multipliers
+    weights = jnp.where(state.essential | ~pool.filled, 0, multipliers[: pool.size])
     merged, slots = pool.merge_each(weights)
-    kept = jnp.where(state.at_centre, multipliers[: pool.size], 0)
+    kept = jnp.where(state.essential, multipliers[: pool.size], 0)
     kept += jnp.where(pool.mask(slots), pool.spread(pool.sums(weights)), 0)
     assert state.master.window is not None
     window = Window(jnp.full_like(state.master.window.index, -1), pool.mask(slots))

@@ -28,7 +28,7 @@ class Tolerances:
 
 
 def measure(setting: Setting, state: AdaptiveState) -> Tolerances:
-    value, nonconvex = jnp.abs(state.centre.value), state.curvature.nonconvex
+    value, nonconvex = jnp.abs(state.value), state.curvature.nonconvex
     uncertainty = jnp.maximum(sizes.rounding(state), state.sizes.noise)
     # A cut's error has the uncertainty in it, and must still be below a worthwhile step's fall.
     floor = 4 * uncertainty + jnp.finfo(value.dtype).tiny ** 0.5
@@ -55,7 +55,7 @@ def measure(setting: Setting, state: AdaptiveState) -> Tolerances:
         floor=floor,
         accepted=accepted + leeway,
         nominal=nominal + leeway,
-        working=jnp.maximum(aim, floor) + c.LEEWAY * leeway,
+        working=jnp.maximum(aim, floor),
         landing=jnp.maximum(aim / c.DISPARITY**2, floor),
         allowance=jnp.where(setting.convex, jnp.inf, allowance + leeway),
         leeway=leeway,

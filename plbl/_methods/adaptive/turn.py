@@ -14,6 +14,7 @@ from plbl._methods.adaptive import (
     pins,
     restart,
     sizes,
+    steering,
     storing,
     terms,
     tolerance,
@@ -40,6 +41,9 @@ def turn(
     rounding = 2 * ROUNDINGS * jnp.finfo(fall.dtype).eps * (jnp.abs(cut.gradient) @ jnp.abs(move))
     lower = observed.first | (fall > rounding)
     ratio = fall / (observed.fraction * old.proposal.predicted)
+    if old.penalty is not None:
+        strays = ~observed.first & steering.strays(old, cut)
+        lower, ratio = lower & ~strays, jnp.where(strays, jnp.minimum(ratio, 0), ratio)
     serious = observed.first | (ratio > c.SERIOUS)
     # A fall past the working tolerance shows that the search for a proof began too early.
     fell = old.probing & lower & (old.search.value - cut.value > old.tolerance)
@@ -58,11 +62,17 @@ def turn(
     state = adapt(state, observed, ratio, serious, fell, limits)
     plain = boundary.euclidean(setting.domain, state)
     state = learn_metric(state, observed, intake.change, ~plain)
+    if old.penalty is not None:  # the last digits of feasibility may be worth nothing in value
+        mends = old.owing & old.within(Phase.DESCEND) & (cut.violation < old.centre.violation)
+        lower |= mends & (fall > -limits.floor)
     state = _recentre(state, cut, intake, lower | old.jumping)
+    if old.penalty is not None:
+        falling = old.within(Phase.DESCEND) & serious & (fall > c.EASING * limits.nominal)
+        state = steering.observe(state, serious, falling & ~observed.first)
     unlearning = boundary.euclidean(setting.domain, state) & (state.updates > 0)
     state = restart.renew(state, old.sizes.steepest, unlearning | events.crawling)
 
-    phase = transition(old.phase, replace(events, called=True, fell=fell))
+    phase = transition(old.phase, replace(events, called=True, fell=fell, guided=old.penalty is not None))
     limits = tolerance.measure(setting, state)
     state = replace(state, tolerance=limits.working)
     if not setting.always_convex:

@@ -115,10 +115,13 @@ def _weigh(domain: Domain, state: AdaptiveState, model: Model, multipliers: Arra
     # Steps land where cuts cross, so a cut that concavity lifts can have no error there at all.
     lifted = bundle.spread(state.curvature.concavity) * view.squared_distances / 2
     errors = lowered(view.errors, lifted, model.leeway) + view.rounding + excess
+    if state.penalty is not None:
+        errors += model.clearances
 
     # Cuts that pass above an inexact value show it to be too low, which makes up for other errors.
     error = jnp.maximum(jnp.where(weights == 0, 0, weights * errors).sum(), 0)
-    mean = own = Mean(*bundle.gradients.combine_with_size(weights), error)
+    gradient, mass = bundle.gradients.combine_with_size(weights)
+    mean = own = Mean(gradient, mass, error)
     if domain.rows:
         mean = own.plus(mean_of(Stack.of(domain.normals), domain.slack(point), prices))
     reaction = None if state.boundary is None else boundary.reaction(domain, state, faces, mean)
@@ -136,8 +139,10 @@ def final_certificate(setting: Setting, state: AdaptiveState, best: Cut) -> Cert
     # Any other ending returns the best point, which is no higher than the centre.
     at = Cut(jnp.where(converged, state.centre.point, best.point), best.value, best.gradient, None)
     error = bound.gap(jnp.linalg.norm(at.point - state.centre.point)) + setting.leeway
+    if state.penalty is not None:  # it is lower, but may have been weighed differently
+        error += jnp.where(converged, 0, jnp.maximum(best.value - state.centre.value, 0))
     bound, unit = Aggregate(error, bound.slope), proof.unit_radius(at.point)
-    asked = setting.tolerance(state.centre.value) + 2 * setting.leeway
+    asked = setting.tolerance(state.value) + 2 * setting.leeway
     gap = bound.gap(unit)
     # Twice the least gap buys a slope within twice the least, as far as the tolerance allows.
     roomy = jnp.minimum(2 * gap, (gap + asked) / 2)

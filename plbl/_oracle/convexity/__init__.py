@@ -22,21 +22,31 @@ __all__ = ["is_convex", "proves_convex"]
 
 
 def proves_convex(objective: Objective) -> Array | bool:
-    """True only if the value is convex in ``x``, for the data in ``objective.params``.
+    """True only if the problem is convex in ``x``, for the data in ``objective.params``.
 
-    The answer is a Python bool if the program alone decides it, and otherwise a boolean scalar.
+    Its value and its inequalities are then convex, and its equalities affine. The answer is a
+    Python bool if the program alone decides it, and otherwise a boolean scalar.
     """
+    verdict = _proves(objective, affine=False)
+    for part in objective.program.parts:
+        other = _proves(objective.own(part), affine=part.equal)
+        verdict = False if verdict is False or other is False else verdict & other
+    return verdict
+
+
+def _proves(objective: Objective, affine: bool) -> Array | bool:
     program = objective.program
     if program.source is None or program.calls_host:
         return False
     try:
-        return is_convex(program.source, objective.params)
+        return is_convex(program.source, objective.params, affine)
     except Exception:
         # A proof only saves work, so an equation of a form not foreseen must not end the solve.
         return False
 
 
-def is_convex(closed: ClosedJaxpr, params: Sequence[Array]) -> Array | bool:
+def is_convex(closed: ClosedJaxpr, params: Sequence[Array], affine: bool = False) -> Array | bool:
     """Whether the first result is proved convex in the first input, with ``params`` as the rest."""
-    verdict = rules.facts_of(graph.build(closed, params)).convex
+    facts = rules.facts_of(graph.build(closed, params))
+    verdict = facts.affine if affine else facts.convex
     return verdict if isinstance(verdict, bool) else graph.evaluate(verdict)

@@ -1,0 +1,108 @@
+"""Keeping each weight just above its multiplier.
+
+A weight that is too light lets the steps leave the feasible set, and one that is too heavy makes
+them crawl along its curved boundary. Raising one takes another QP, but no oracle call.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from plbl._core.bundle import Cut
+from plbl._jax.pytrees import loop
+from plbl._methods.adaptive import constants as c
+from plbl._methods.adaptive import penalty, sizes
+from plbl._methods.adaptive.state import AdaptiveState
+from plbl._methods.adaptive.step import Model
+
+Search = Callable[[AdaptiveState], tuple[AdaptiveState, Array | None]]
+
+
+def demand(state: AdaptiveState, model: Model, small: Array) -> Array:
+    """The factors by which the proposal asks for the weights to be raised.
+
+    It has used one up if it leaves that relation violated. That is accepted only for as long as it
+    is worth a call, and lowers the violation.
+    """
+    (old, _), pool, weights = penalty.parts_of(state), state.pool, state.weights
+    shares = jnp.abs(penalty.shares(state))
+    bearing = (pool.owners >= pool.parts) & (weights > 0)
+    rises = pool.gradients.dot(state.proposal.move, bearing) - model.view.errors - model.clearances
+    worse = jnp.where(bearing, weights * rises, 0).sum() > 0
+    used_up = jnp.where((old.raises > 0) | worse | small, c.RAISE, 1).astype(shares.dtype)
+    factors = jnp.where(c.HEADROOM * shares > 1, 2, jnp.ones_like(shares))
+    factors = jnp.where(shares > 1 - 1 / c.DISPARITY, used_up, factors)
+    allowed = ~state.probing & ~old.restoring & ~spent(state)
+    return jnp.where(allowed, factors, 1)
+
+
+def strays(state: AdaptiveState, cut: Cut) -> Array:
+    """Whether a step has left the relations so far behind that their weights say nothing there.
+
+    The objective may fall faster than any penalty grows.
+    """
+    (old, here), there, units = penalty.parts_of(state), cut.relations, state.metric.units
+    assert there is not None
+    slopes = jnp.linalg.norm(units[None, :] * there.gradients, axis=1)
+    length = jnp.linalg.norm((cut.point - state.centre.point) / units)
+    far = there.violations - here.violations > c.CANCELLING * slopes * length
+    worse = old.weights @ there.violations > old.weights @ here.violations
+    return far.any() & worse & ~state.probing
+
+
+def spent(state: AdaptiveState) -> Array:
+    """Whether raising the weights has long ceased to lower the violation."""
+    old = penalty.parts_of(state)[0]
+    return (old.weights > c.PRESSURE * old.anchors).any() & ~old.restoring
+
+
+def steer(state: AdaptiveState, search: Search) -> AdaptiveState:
+    """`search` for a step, and again with the raises that it demands, until it demands none."""
+
+    def again(carry: tuple[AdaptiveState, Array, Array]) -> tuple[AdaptiveState, Array, Array]:
+        state, factors, rounds = carry
+        state = penalty.reweigh(state, factors)
+        old = penalty.parts_of(state)[0]
+        raises = old.raises - ((factors == c.RAISE).any()).astype(jnp.int32)
+        state, demanded = search(replace(state, penalty=replace(old, raises=raises)))
+        assert demanded is not None
+        return state, demanded, jnp.where((demanded > 1).any(), rounds + 1, c.MOST_SOLVES)
+
+    start = state, _relief(state), jnp.int32(0)
+    return loop(lambda carry: carry[2] < c.MOST_SOLVES, again, start, trips=1)[0]
+
+
+def observe(state: AdaptiveState, serious: Array, falling: Array) -> AdaptiveState:
+    """Take in a call. Weights are lowered only while the value is `falling` by much."""
+    old, violation = penalty.parts_of(state)[0], state.centre.violation
+    halved = 2 * violation <= old.record
+    # Once the relations have held, a later violation sets a new mark to halve.
+    record = jnp.where(
+        halved | ((old.record <= old.ctol) & (violation > old.ctol)), violation, old.record
+    )
+    return replace(
+        state,
+        penalty=replace(
+            old,
+            anchors=jnp.where(halved, old.weights, old.anchors),
+            record=record,
+            raises=jnp.where(serious, jnp.int32(c.RAISES), 0),
+            falling=falling & ~old.restoring,
+        ),
+    )
+
+
+def _relief(state: AdaptiveState) -> Array:
+    """The factors by which to lower the weights. They grow reluctant, so that nothing cycles."""
+    (old, relations), units = penalty.parts_of(state), state.metric.units
+    force = jnp.linalg.norm(units * penalty.objective_gradient(state))
+    even = force / jnp.linalg.norm(units[None, :] * relations.gradients, axis=1)
+    needed = jnp.maximum(c.HEADROOM * jnp.abs(penalty.prices(state)), c.LIGHTEST * even)
+    needed *= old.caution
+    reluctance = 2 * (1 + jnp.sqrt(sizes.slowness(state)))
+    heavy = old.falling & (needed > 0) & (old.weights > reluctance * needed)
+    return jnp.where(
+        heavy, jnp.maximum(penalty.power_of_two(needed) / old.weights, 1 / c.RELIEF), 1
+    )
