@@ -5,7 +5,7 @@ in a smooth, invertible function of `z`, which makes all of it nonconvex, and ad
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +42,10 @@ class Relations:
 
     warped: bool
 
-    LAYOUTS: ClassVar = dict.fromkeys([(3, None, None), (10, None, None), (8, "box", None)], 1.0)
+    @property
+    def LAYOUTS(self) -> dict[tuple[int, str | None, None], float]:
+        """A warped box would add minimisers."""
+        return {(3, None, None): 1, (10, None, None): 1, (8, "box", None): 1 - self.warped}
 
     @property
     def FAMILIES(self) -> tuple[str, ...]:
@@ -108,7 +111,7 @@ class Relations:
             bowls,
             levels,
             scales,
-            rng.uniform(-0.8, 0.8, n),
+            rng.uniform(-0.8, 0.8, n) * base.mixing.any(axis=1),
         )
         return cast(drawn, case.dtype)
 
@@ -124,6 +127,7 @@ class Relations:
         violation, ctol = (np.hstack(values) - roundings).max(axis=1), CTOL[case.dtype]
         called_infeasible = sol.status == plbl.Status.INFEASIBLE
         found["attainable"] &= roundings.max(axis=1) < ctol
+        found["false certificate"] &= not self.warped  # a local one is not refuted from afar
         found["wrong"] = (sol.success & (violation > ctol)) | called_infeasible
         if family.endswith("infeasible"):
             least = exact.levels.max(axis=1)

@@ -74,6 +74,8 @@ FINEST_ATOL = 1e-8
 # Gradients either side of a curved kink can cancel a slope that is really there, by more the
 # further apart they are. So a local proof is held to this share of the tolerance at most.
 NONCONVEX_SHARE = 0.02
+# An inexact oracle can feign falls as large as its error, so a proof may have this share of that.
+INEXACT_SHARE = 0.5
 # A local certificate speaks of at least this share of the variables' size.
 LOCAL = 1e-3
 # A run is stuck after this many calls, and one per cut, that improve neither value nor gap.

@@ -54,9 +54,9 @@ def margins(state: AdaptiveState) -> Array:
     rounding = ROUNDINGS * relations.rounding(state.centre.point)
     coarse = ~relations.is_equality & (2 * rounding > penalty.ctol)
     inside = jnp.where(coarse, 3 * penalty.weights * rounding, 0)
-    return jnp.where(
-        pool.floors, 0, pool.spread(jnp.pad(inside, (pool.parts, relations.equalities)))
-    )
+    inside = pool.spread(jnp.pad(inside, (pool.parts, relations.equalities)))
+    # A floor wins a tie, so that a relation which is zero everywhere gets no multiplier.
+    return jnp.where(pool.floors, jnp.finfo(inside.dtype).tiny ** 0.5, inside)
 
 
 def usage(state: AdaptiveState) -> Array:

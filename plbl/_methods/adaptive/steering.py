@@ -26,14 +26,21 @@ def demand(state: AdaptiveState, model: Model, small: Array) -> Array:
     It has used one up if it leaves that relation violated. That is accepted only for as long as it
     is worth a call, and lowers the violation.
     """
-    (old, _), pool, weights = penalty.parts_of(state), state.pool, state.weights
-    shares = jnp.abs(penalty.shares(state))
-    bearing = (pool.owners >= pool.parts) & (weights > 0)
-    rises = pool.gradients.dot(state.proposal.move, bearing) - model.view.errors - model.clearances
-    worse = jnp.where(bearing, weights * rises, 0).sum() > 0
-    used_up = jnp.where((old.raises > 0) | worse | small, c.RAISE, 1).astype(shares.dtype)
-    factors = jnp.where(c.HEADROOM * shares > 1, 2, jnp.ones_like(shares))
-    factors = jnp.where(shares > 1 - 1 / c.DISPARITY, used_up, factors)
+    (old, relations), pool, weights = penalty.parts_of(state), state.pool, state.weights
+    shares, bearing = jnp.abs(penalty.shares(state)), (pool.owners >= pool.parts) & (weights > 0)
+    slopes = pool.gradients.dot(state.proposal.move, bearing)
+    noise = c.NEAR * model.view.rounding + c.NOISE_ROUNDINGS * jnp.finfo(
+        slopes.dtype
+    ).eps * jnp.abs(slopes)
+    rises = jnp.where(bearing, weights * (slopes - model.view.errors - model.clearances - noise), 0)
+    assert state.levels is not None
+    left = (pool.sums(rises) + jnp.maximum(state.levels, 0))[pool.parts :]
+    # Multipliers that are not unique may take a whole weight and leave nothing violated.
+    violated = relations.net(jnp.maximum(left, 0)) != 0
+    wanted = violated & ((old.raises > 0) | (rises.sum() > 0) | small)
+    ones = jnp.ones_like(shares)
+    factors = jnp.where(c.HEADROOM * shares > 1, 2, ones)
+    factors = jnp.where(shares > 1 - 1 / c.DISPARITY, jnp.where(wanted, c.RAISE, ones), factors)
     allowed = ~state.probing & ~old.restoring & ~spent(state)
     return jnp.where(allowed, factors, 1)
 

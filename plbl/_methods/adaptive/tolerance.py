@@ -55,7 +55,7 @@ def measure(setting: Setting, state: AdaptiveState) -> Tolerances:
         floor=floor,
         accepted=accepted + leeway,
         nominal=nominal + leeway,
-        working=jnp.maximum(aim, floor),
+        working=jnp.maximum(aim, floor) + c.INEXACT_SHARE * leeway,
         landing=jnp.maximum(aim / c.DISPARITY**2, floor),
         allowance=jnp.where(setting.convex, jnp.inf, allowance + leeway),
         leeway=leeway,

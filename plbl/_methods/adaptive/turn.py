@@ -72,7 +72,9 @@ def turn(
     unlearning = boundary.euclidean(setting.domain, state) & (state.updates > 0)
     state = restart.renew(state, old.sizes.steepest, unlearning | events.crawling)
 
-    phase = transition(old.phase, replace(events, called=True, fell=fell, guided=old.penalty is not None))
+    phase = transition(
+        old.phase, replace(events, called=True, fell=fell, guided=old.penalty is not None)
+    )
     limits = tolerance.measure(setting, state)
     state = replace(state, tolerance=limits.working)
     if not setting.always_convex:
