@@ -71,7 +71,7 @@ def checksum_of(tree: Any, xp: Any = jnp) -> Any:
     """
     total = xp.zeros(1, "uint32")
     for leaf in jax.tree.leaves(tree):
-        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        if jnp.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key):
             leaf = jax.random.key_data(leaf)
         leaf = xp.asarray(leaf)
         for part in (leaf.real, leaf.imag) if xp.iscomplexobj(leaf) else (leaf,):

@@ -140,8 +140,8 @@ HEADROOM = 1.25
 RAISE = 4.0
 # After a serious step it may be raised so often, just to get nearer to feasibility.
 RAISES = 1
-# A weight falls by this factor at most in a step, and not below this share of the one that would
-# make its relation as steep as the objective.
+# In a step a weight falls by this factor, or by the root of its excess, but not below this share of
+# the one that would make its relation as steep as the objective.
 RELIEF, LIGHTEST = 8.0, 1 / 16
 # Weights that have grown by this factor, while the violation has not halved, are of no use.
 PRESSURE = 2.0**20

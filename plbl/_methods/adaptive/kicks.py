@@ -22,7 +22,7 @@ def needed(state: AdaptiveState, model: Model, limits: Tolerances, change: Array
     loosest = jnp.maximum(state.tolerance, c.NONCONVEX_SHARE * tolerance)
     # The first sign rests on guesses at the function's size, and the second on none: both sides of
     # a heavy penalty's kink bend alike.
-    doubt = 2 * kicks.sharpness * loosest > tolerance
+    doubt = _sharp(state, limits)
     doubt |= (search.concavest > c.BALANCED * search.convexest) & (
         search.convexest > (1 - c.BALANCED) * search.concavest
     )
@@ -54,7 +54,15 @@ def change(state: AdaptiveState, limits: Tolerances) -> Array:
     agree = jnp.abs(difference) <= window + limits.working
     away = jnp.linalg.norm((state.centre.point - kicks.point) / state.metric.units)
     adrift = _coarse(limits) & (away > c.RETURN * kicks.distance)
+    if state.penalty is not None:  # it is kicked in any case, and its minimisers may be many
+        adrift &= _sharp(state, limits)
     return jnp.where(agree, jnp.where(adrift, 1, 0), jnp.sign(difference))
+
+
+def _sharp(state: AdaptiveState, limits: Tolerances) -> Array:
+    """Whether the concavity that rays have met lets a proof's error hide a whole tolerance."""
+    loosest = jnp.maximum(state.tolerance, c.NONCONVEX_SHARE * limits.nominal)
+    return 2 * state.kicks.sharpness * loosest > limits.nominal
 
 
 def _coarse(limits: Tolerances) -> Array:

@@ -121,6 +121,8 @@ def _excursion(state: AdaptiveState, model: step.Model, best: Array, limits: Tol
     goal = jnp.where(state.within(Phase.LEAP), site.point + units * site.leap, goal)
     # The best point of all would undo a kick, so a landing after one falls back on its own.
     lowest = jnp.where(site.value < state.centre.value, site.point, centre)
+    if state.penalty is not None:  # the best point may owe its value to the violation allowed
+        best = jnp.where(state.kicks.value < jnp.inf, state.kicks.point, lowest)
     tested = (state.kicks.value < jnp.inf) & ~state.verdict.proof
     goal = jnp.where(state.within(Phase.RETREAT), jnp.where(tested, lowest, best), goal)
     return jnp.where(jnp.isfinite(goal), goal, centre)

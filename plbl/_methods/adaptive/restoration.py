@@ -97,7 +97,10 @@ def _conclude(state: AdaptiveState, best: Cut) -> AdaptiveState:
     old = penalty.parts_of(state)[0]
     failed = state.owing & (steering.spent(state) | (state.status == Status.STALLED.value))
     turning = failed & (old.returns < c.RETURNS)
-    proved = old.restoring & (state.status == Status.CONVERGED.value)
+    # A proof that is in doubt at its own tolerance may still be far more than enough.
+    ample = state.verdict.proof & (state.value > c.NEAR * c.EASING * state.tolerance + old.ctol)
+    proved = (state.status == Status.CONVERGED.value) | ((state.status != RUNNING) & ample)
+    proved &= old.restoring
     status = jnp.where(proved, Status.INFEASIBLE.value, state.status)
     status = jnp.where(failed, jnp.where(turning, RUNNING, Status.STALLED.value), status)
     return replace(

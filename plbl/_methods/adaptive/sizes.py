@@ -59,6 +59,8 @@ def rounding(state: AdaptiveState) -> Array:
     """The rounding error of a cut near the centre."""
     centre = state.centre
     slopes = jnp.fmax(jnp.abs(centre.gradient), state.proposal.mass)
+    if state.penalty is not None:
+        slopes = jnp.fmax(slopes, state.foothold.gradient)
     values = centre.value
     if state.levels is not None:
         parts = state.pool.parts

@@ -208,10 +208,10 @@ class Penalty:
 
     ctol: Array
     weights: Array  # zero while restoring
-    anchors: Array  # the weights when the violation last halved
+    relief: Array  # the factors by which they are to be lowered before the next step
+    anchors: Array  # the most that they had been when the violation last halved
     record: Array  # the violation then
     raises: Array  # how many more are allowed for this step, just to get nearer to feasibility
-    falling: Array  # the last step lowered the value by much
     restoring: Array  # the objective has given way to the largest violation
     reopening: Array  # the next call starts afresh
     returns: Array  # from restoring
@@ -219,7 +219,7 @@ class Penalty:
     @classmethod
     def blank(cls, ctol: Array, relations: int) -> "Penalty":
         ones, no, count = jnp.ones(relations, ctol.dtype), jnp.array(False), jnp.int32(0)
-        return cls(ctol, ones, ones, jnp.full_like(ctol, jnp.inf), count, no, no, no, count)
+        return cls(ctol, ones, ones, ones, jnp.full_like(ctol, jnp.inf), count, no, no, count)
 
     @property
     def caution(self) -> Array:

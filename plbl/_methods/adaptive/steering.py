@@ -77,11 +77,11 @@ def steer(state: AdaptiveState, search: Search) -> AdaptiveState:
         assert demanded is not None
         return state, demanded, jnp.where((demanded > 1).any(), rounds + 1, c.MOST_SOLVES)
 
-    start = state, _relief(state), jnp.int32(0)
+    start = state, penalty.parts_of(state)[0].relief, jnp.int32(0)
     return loop(lambda carry: carry[2] < c.MOST_SOLVES, again, start, trips=1)[0]
 
 
-def observe(state: AdaptiveState, serious: Array, falling: Array) -> AdaptiveState:
+def observe(state: AdaptiveState, cut: Cut, serious: Array, falling: Array) -> AdaptiveState:
     """Take in a call. Weights are lowered only while the value is `falling` by much."""
     old, violation = penalty.parts_of(state)[0], state.centre.violation
     halved = 2 * violation <= old.record
@@ -89,14 +89,19 @@ def observe(state: AdaptiveState, serious: Array, falling: Array) -> AdaptiveSta
     record = jnp.where(
         halved | ((old.record <= old.ctol) & (violation > old.ctol)), violation, old.record
     )
+    relief = jnp.where(falling, _relief(state), 1)
+    # A start where a relation has no slope but the nudge's gives it an absurd weight.
+    own = replace(cut, value=state.value, gradient=penalty.objective_gradient(state))
+    again = penalty.opening_weights(own, state.metric.units) / old.weights
+    absurd = (state.calls == 1) & (again < jnp.finfo(again.dtype).eps ** 0.5)
     return replace(
         state,
         penalty=replace(
             old,
-            anchors=jnp.where(halved, old.weights, old.anchors),
+            relief=jnp.where(old.restoring, 1, jnp.where(absurd, again, relief)),
+            anchors=jnp.where(halved, jnp.maximum(old.weights, old.anchors), old.anchors),
             record=record,
             raises=jnp.where(serious, jnp.int32(c.RAISES), 0),
-            falling=falling & ~old.restoring,
         ),
     )
 
@@ -109,7 +114,7 @@ def _relief(state: AdaptiveState) -> Array:
     needed = jnp.maximum(c.HEADROOM * jnp.abs(penalty.prices(state)), c.LIGHTEST * even)
     needed *= old.caution
     reluctance = 2 * (1 + jnp.sqrt(sizes.slowness(state)))
-    heavy = old.falling & (needed > 0) & (old.weights > reluctance * needed)
-    return jnp.where(
-        heavy, jnp.maximum(penalty.power_of_two(needed) / old.weights, 1 / c.RELIEF), 1
-    )
+    wanted = penalty.power_of_two(needed) / old.weights
+    least = jnp.minimum(penalty.power_of_two(jnp.sqrt(wanted)), 1 / c.RELIEF)
+    heavy = (needed > 0) & (old.weights > reluctance * needed)
+    return jnp.where(heavy, jnp.maximum(wanted, least), 1)

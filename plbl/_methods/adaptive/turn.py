@@ -68,7 +68,7 @@ def turn(
     state = _recentre(state, cut, intake, lower | old.jumping)
     if old.penalty is not None:
         falling = old.within(Phase.DESCEND) & serious & (fall > c.EASING * limits.nominal)
-        state = steering.observe(state, serious, falling & ~observed.first)
+        state = steering.observe(state, cut, serious, falling & ~observed.first)
     unlearning = boundary.euclidean(setting.domain, state) & (state.updates > 0)
     state = restart.renew(state, old.sizes.steepest, unlearning | events.crawling)
 
