@@ -39,6 +39,6 @@ if __name__ == "__main__":
     for line in sys.stdin:
         try:
             solve(*json.loads(line))
-        except Exception as error:
+        except (Exception, SystemExit) as error:  # it exits when an oracle raises
             print(f"PyGRANSO ended with {error!r}")
         print("null", file=channel, flush=True)
