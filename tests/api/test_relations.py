@@ -82,6 +82,12 @@ def test_awkward_problems(name):
     assert_near(sol.fun, least, 3e-6)
 
 
+def test_a_start_with_zeros_among_its_entries_gives_no_absurd_units():
+    sol = solve(lambda x: x[1], (0.5, 0.0), equalities=lambda x: x @ x - 1)
+    assert sol.success and sol.nfev < 60
+    assert_near(sol.fun, -1)
+
+
 def test_a_constraint_with_no_multiplier_is_met_within_ctol():
     sol = solve(lambda x: x[0] + x[1] ** 2, (1.0, 1.0), equalities=lambda x: x[0] ** 2)
     assert sol.success and abs(sol.x[0]) <= 1e-3 and sol.fun <= 1e-6

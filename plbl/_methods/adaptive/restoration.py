@@ -42,13 +42,15 @@ def turn(
             restoring=restoring,
             returns=old.returns + returning.astype(jnp.int32),
         )
-        weights = new.caution * penalty.opening_weights(
-            cut, units.from_start(cut.point, cut.gradient)
+        scales = jnp.where(
+            observed.first, units.from_start(state.trial, cut.gradient), state.metric.units
         )
+        weights = new.caution * penalty.opening_weights(cut, scales)
         weights = jnp.where(restoring, 0, weights)
         return replace(
             fresh,
             trial=state.trial,
+            metric=replace(fresh.metric, units=scales),
             curvature=replace(fresh.curvature, nonconvex=state.curvature.nonconvex),
             penalty=replace(new, weights=weights, anchors=weights),
         )

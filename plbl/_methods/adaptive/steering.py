@@ -15,7 +15,7 @@ from plbl._jax.pytrees import loop
 from plbl._methods.adaptive import constants as c
 from plbl._methods.adaptive import penalty, sizes
 from plbl._methods.adaptive.state import AdaptiveState
-from plbl._methods.adaptive.step import Model
+from plbl._methods.adaptive.step import Model, errors_of
 
 Search = Callable[[AdaptiveState], tuple[AdaptiveState, Array | None]]
 
@@ -29,10 +29,9 @@ def demand(state: AdaptiveState, model: Model, small: Array) -> Array:
     (old, relations), pool, weights = penalty.parts_of(state), state.pool, state.weights
     shares, bearing = jnp.abs(penalty.shares(state)), (pool.owners >= pool.parts) & (weights > 0)
     slopes = pool.gradients.dot(state.proposal.move, bearing)
-    noise = c.NEAR * model.view.rounding + c.NOISE_ROUNDINGS * jnp.finfo(
-        slopes.dtype
-    ).eps * jnp.abs(slopes)
-    rises = jnp.where(bearing, weights * (slopes - model.view.errors - model.clearances - noise), 0)
+    noise = c.NOISE_ROUNDINGS * jnp.finfo(slopes.dtype).eps * jnp.abs(slopes)
+    rises = slopes - errors_of(state, model, 0) - noise - c.NEAR * model.view.rounding
+    rises = jnp.where(bearing, weights * rises, 0)
     assert state.levels is not None
     left = (pool.sums(rises) + jnp.maximum(state.levels, 0))[pool.parts :]
     # Multipliers that are not unique may take a whole weight and leave nothing violated.

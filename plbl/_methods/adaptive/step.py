@@ -66,7 +66,7 @@ def solve(
     bends = jnp.where(state.bundle.filled, bends, 0)
     mean = _weights(state.master.warm.multipliers[:size], newest) @ bends
     step_size, extra = 1 / (1 / state.step_size + mean), bends - mean
-    errors = _errors(state, model, bends)
+    errors = errors_of(state, model, bends)
 
     offsets = jnp.concatenate([errors + extra * (guess @ guess) / 2, _slacks(state, model)])
     entering = jnp.where(take(errors, newest) == jnp.inf, state.centre_slot, newest)
@@ -102,7 +102,7 @@ def _by_term(
         now, cuts = replace(state, master=master), master.held(jnp.arange(pool.size, dtype="int32"))
         return master.refresh(now.live, lambda slot: _normal(domain, state, slot, cuts))
 
-    errors, step_size = _errors(state, model, 0), state.step_size
+    errors, step_size = errors_of(state, model, 0), state.step_size
     slacks = _slacks(state, model)
     last = window.solve(pool, state.master, state.metric, errors, slacks, step_size, refresh)
     move, scaled, share = _inside(domain, state, last.point, last.feasible)
@@ -121,7 +121,7 @@ def _by_term(
     return proposal, last.master
 
 
-def _errors(state: AdaptiveState, model: Model, bends: Array | float) -> Array:
+def errors_of(state: AdaptiveState, model: Model, bends: Array | float) -> Array:
     """Those of the bent and shifted cuts. They are infinite for cuts that are not to be used."""
     view, spreads = model.view, model.view.squared_distances / 2
     shifts = state.curvature.shifts(state.step_size, state.bundle) * spreads

@@ -95,7 +95,9 @@ def turn(
 
 def _open(state: AdaptiveState, cut: Cut) -> AdaptiveState:
     """Make the first cut the centre, and guess the scales from it."""
-    metric = replace(state.metric, units=units.from_start(state.trial, cut.gradient))
+    metric = state.metric
+    if state.penalty is None:  # or else its weights needed them first
+        metric = replace(metric, units=units.from_start(state.trial, cut.gradient))
     step_size = units.first_step_size(state.trial, cut, metric.units)
     guessed = sizes.opening(cut, step_size * metric.units**2 * cut.gradient)
     return replace(state, centre=cut, metric=metric, step_size=step_size, sizes=guessed)
