@@ -53,3 +53,8 @@ class Relations:
         """For each relation the entry of its first side, less that of its second."""
         count = self.values.size
         return per_side[:count] - jnp.pad(per_side[count:], (count - self.equalities, 0))
+
+    def either(self, per_side: Array) -> Array:
+        """For each relation, whether one of its sides is marked."""
+        count = self.values.size
+        return per_side[:count] | jnp.pad(per_side[count:], (count - self.equalities, 0))

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import brentq
 
 import plbl
 from plbl import Status
@@ -86,6 +87,22 @@ def test_a_start_with_zeros_among_its_entries_gives_no_absurd_units():
     sol = solve(lambda x: x[1], (0.5, 0.0), equalities=lambda x: x @ x - 1)
     assert sol.success and sol.nfev < 60
     assert_near(sol.fun, -1)
+
+
+def test_a_chain_that_starts_straight_and_too_short_hangs_as_its_forces_say():
+    """Each link's slope grows by the same amount, from the middle out."""
+    links, length = 20, 0.1
+
+    def stretches(joints):
+        ends = jnp.vstack([jnp.zeros(2), joints, jnp.array([1.0, 0.0])])
+        return (jnp.diff(ends, axis=0) ** 2).sum(axis=1) - length**2
+
+    start = np.outer(np.arange(1, links) / links, [1, 0])
+    sol = plbl.minimize(lambda joints: joints[:, 1].mean(), start, equalities=stretches)
+    angles = lambda step: np.arctan(step * (np.arange(links) - (links - 1) / 2))
+    step = brentq(lambda step: length * np.cos(angles(step)).sum() - 1, 0.01, 10)
+    assert sol.success and sol.nfev < 300
+    assert_near(sol.fun, np.cumsum(length * np.sin(angles(step)))[:-1].mean())
 
 
 def test_a_constraint_with_no_multiplier_is_met_within_ctol():

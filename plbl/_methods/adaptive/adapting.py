@@ -7,7 +7,7 @@ from jax import Array
 
 from plbl._jax.pytrees import when
 from plbl._methods.adaptive import constants as c
-from plbl._methods.adaptive import metric
+from plbl._methods.adaptive import metric, penalty
 from plbl._methods.adaptive.curvature import lowered
 from plbl._methods.adaptive.master import Master
 from plbl._methods.adaptive.metric import Metric
@@ -45,6 +45,19 @@ def adapt(
         c.FORCED_SHRINKAGE * step.step_size,
         jnp.clip(shrinkage, 1 / c.MOST_CHANGE, 1) * state.step_size,
     )
+    if state.penalty is not None and cut.relations is not None:  # no cut will answer this part
+        unseen = jnp.where(penalty.linearised(state), cut.relations.violations, 0)
+        parabola = jnp.clip(1 / (2 - 2 * ratio), 1 / c.MOST_CHANGE, 1) * state.step_size
+        # The fall that comes of restoring the centre's violation says nothing of the step size.
+        restored = state.penalty.weights @ jnp.where(
+            penalty.linearised(state), penalty.parts_of(state)[1].violations, 0
+        )
+        own = jnp.maximum(predicted - restored, step.scaled @ step.scaled / step.step_size)
+        growth = c.GROWTH * jnp.minimum(own / predicted, 1) / (2 * jnp.maximum(1 - ratio, 0))
+        growth = jnp.fmin(jnp.maximum(growth, c.LEAST_GROWTH), c.MOST_CHANGE)
+        blind = 2 * state.penalty.weights @ unseen > predicted
+        shrunk = jnp.where(blind, jnp.minimum(shrunk, parabola), shrunk)
+        shrunk = jnp.where(state.correcting, state.step_size, shrunk)
     grown = jnp.minimum(
         growth * state.step_size, c.SLACK * (step.scaled @ step.scaled) / step.predicted
     )
@@ -105,7 +118,7 @@ def learn_metric(
     curved = change @ move > c.NOISE_ROUNDINGS * jnp.finfo(size.dtype).eps * size
     # Relations need the curvature of their Lagrangian at once, as no bent cut supplies it.
     first = c.EUCLIDEAN_CALLS if state.penalty is None else 0
-    learning = allowed & curved & teaching & (state.calls > first)
+    learning = allowed & curved & teaching & ~state.correcting & (state.calls > first)
     learned, master, scale = when(
         learning, learn, (state.metric, state.master, jnp.ones_like(size))
     )

@@ -143,6 +143,9 @@ RAISES = 1
 # In a step a weight falls by this factor, or by the root of its excess, but not below this share of
 # the one that would make its relation as steep as the objective.
 RELIEF, LIGHTEST = 8.0, 1 / 16
+# A relation is smooth while its roughness, which decays by the second at each new cut, is below
+# the first. That of a quadratic is zero, and that across a kink anything up to one.
+SMOOTH, SMOOTHING = 0.2, 0.8
 # Weights that have grown by this factor, while the violation has not halved, are of no use.
 PRESSURE = 2.0**20
 # A solve comes back from restoring feasibility this often, with weights so much heavier each time.

@@ -32,6 +32,8 @@ def needed(state: AdaptiveState, model: Model, limits: Tolerances, change: Array
     doubt |= _coarse(limits) & (c.NEAR * flat > attack.first_length(state, tolerance))
     # Where rounding keeps the proof loose, two solves agree by chance too often.
     wanted = jnp.where(loosest > 2 * c.NONCONVEX_SHARE * tolerance, 2, 1)
+    if state.penalty is not None:  # rays leave the feasible set, so they miss an inflection in it
+        wanted = jnp.where(c.NEAR * c.RAY * _away(state) > kicks.distance, 2, wanted)
     agreements = jnp.where(change == 0, kicks.agreements + 1, 0)
     return state.curvature.nonconvex & (doubt | (kicks.call > 0)) & (agreements < wanted)
 
@@ -44,7 +46,10 @@ def lengthen(state: AdaptiveState, ray: Array, limits: Tolerances) -> Array:
     least = c.KICK * sizes.length(state) * ray.size**0.5
     factor = jnp.maximum(jnp.sqrt(2 * climb / curvature), least) / length
     factor = jnp.where(curvature > 0, jnp.minimum(factor, c.RAY), 1)
-    return ray * factor / c.MOST_CHANGE ** (state.kicks.retreats.astype(length.dtype) / 2)
+    kick = ray * factor / c.MOST_CHANGE ** (state.kicks.retreats.astype(length.dtype) / 2)
+    if state.penalty is None:
+        return kick
+    return jnp.where(change(state, limits) == 0, -state.kicks.move, kick)
 
 
 def change(state: AdaptiveState, limits: Tolerances) -> Array:
@@ -52,11 +57,15 @@ def change(state: AdaptiveState, limits: Tolerances) -> Array:
     kicks, difference = state.kicks, state.centre.value - state.kicks.value
     window = c.NEAR * jnp.minimum(limits.working, c.NONCONVEX_SHARE * limits.nominal)
     agree = jnp.abs(difference) <= window + limits.working
-    away = jnp.linalg.norm((state.centre.point - kicks.point) / state.metric.units)
-    adrift = _coarse(limits) & (away > c.RETURN * kicks.distance)
+    adrift = _coarse(limits) & (_away(state) > c.RETURN * kicks.distance)
     if state.penalty is not None:  # it is kicked in any case, and its minimisers may be many
         adrift &= _sharp(state, limits)
     return jnp.where(agree, jnp.where(adrift, 1, 0), jnp.sign(difference))
+
+
+def _away(state: AdaptiveState) -> Array:
+    """From the answer before the last kick."""
+    return jnp.linalg.norm((state.centre.point - state.kicks.point) / state.metric.units)
 
 
 def _sharp(state: AdaptiveState, limits: Tolerances) -> Array:
@@ -88,6 +97,7 @@ def record(state: AdaptiveState, limits: Tolerances) -> Kicks:
         sharpness=old.sharpness,
         value=jnp.where(kicking, state.centre.value, jnp.where(retreating, jnp.inf, old.value)),
         point=jnp.where(kicking, state.centre.point, old.point),
+        move=jnp.where(kicking, state.proposal.move, old.move),
         distance=jnp.where(kicking, distance, old.distance),
         call=jnp.where(kicking, state.calls, old.call),
         agreements=jnp.where(judged, jnp.where(agreed, old.agreements + 1, 0), old.agreements),

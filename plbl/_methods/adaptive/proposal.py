@@ -178,7 +178,7 @@ def _attempt(
     if state.penalty is not None:
         raises = steering.demand(state, model, small)
         raising, unfinished = (raises > 1).any(), state.owing & found.proof
-        small &= ~raising & ~(state.owing & state.within(Phase.DESCEND))
+        small &= ~raising & ~state.correcting & ~(state.owing & state.within(Phase.DESCEND))
         found = replace(found, proof=found.proof & ~state.owing)
     room = valley.has_room(state) & (last.solves < c.RETRIES) & (not convex)
     events = Events(

@@ -6,6 +6,7 @@ from jax import Array
 from plbl._core.bundle import ROUNDINGS, Cut
 from plbl._jax.pytrees import when
 from plbl._methods.adaptive import constants as c
+from plbl._methods.adaptive import penalty
 from plbl._methods.adaptive.state import AdaptiveState, Sizes
 
 
@@ -23,8 +24,8 @@ def observe(
     Noise within the `leeway` has been allowed for.
     """
     old, centre, slopes = state.sizes, state.centre, jnp.abs(cut.gradient)
-    if state.penalty is not None:  # a relation that holds has no part in the gradient
-        slopes = jnp.maximum(slopes, state.proposal.mass)
+    if state.penalty is not None:
+        slopes = penalty.even_slopes(state, cut)
     move, rise = cut.point - centre.point, cut.value - centre.value
     # Slopes from where the function was far higher say little about it here.
     least = c.DISPARITY * state.tolerance
@@ -35,7 +36,7 @@ def observe(
     usual = jnp.minimum(predicted, jnp.abs(centre.value) + old.start_value)
     power = 1 - jnp.clip(rise / (cut.gradient @ move), 0, 1)
     discount = when(rise > usual, lambda _: (usual / rise) ** power, jnp.ones_like(rise))
-    explained = (old.steepest + jnp.abs(centre.gradient) + slopes) @ jnp.abs(move)
+    explained = (old.steepest + jnp.abs(centre.gradient) + jnp.abs(cut.gradient)) @ jnp.abs(move)
     # Where the gradient has not changed, a small miss is rounding inside the objective.
     miss = jnp.abs(rise - cut.gradient @ move)
     straight = c.MOST_CHANGE * jnp.abs(cut.gradient - centre.gradient) @ jnp.abs(move) < miss

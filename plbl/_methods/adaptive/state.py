@@ -132,7 +132,8 @@ class Kicks:
     sharpness: Array  # the concavity that rays have met, over the curvature expected of a valley
     value: Array  # of the answer that the last kick left; infinite if there is none to compare
     point: Array  # that answer
-    distance: Array  # how far the kick went
+    move: Array  # the kick
+    distance: Array  # its length
     call: Array  # and when
     agreements: Array  # solves in a row that came back to that value
     misses: Array  # solves that did not
@@ -145,6 +146,7 @@ class Kicks:
             sharpness,
             jnp.full_like(sharpness, jnp.inf),
             point,
+            jnp.zeros_like(point),
             sharpness,
             count,
             count,
@@ -209,8 +211,11 @@ class Penalty:
     ctol: Array
     weights: Array  # zero while restoring
     relief: Array  # the factors by which they are to be lowered before the next step
-    anchors: Array  # the most that they had been when the violation last halved
-    record: Array  # the violation then
+    anchors: Array  # the most that they had been at the last record
+    roughness: Array  # how unlike the errors of two cuts have lately been, from zero to one
+    corrections: Array  # how far the last trial's values were from their linearisation, or zero
+    record: Array  # the violation when it last halved
+    mark: Array  # the centre's value when weights could last be lowered
     raises: Array  # how many more are allowed for this step, just to get nearer to feasibility
     restoring: Array  # the objective has given way to the largest violation
     reopening: Array  # the next call starts afresh
@@ -219,7 +224,8 @@ class Penalty:
     @classmethod
     def blank(cls, ctol: Array, relations: int) -> "Penalty":
         ones, no, count = jnp.ones(relations, ctol.dtype), jnp.array(False), jnp.int32(0)
-        return cls(ctol, ones, ones, ones, jnp.full_like(ctol, jnp.inf), count, no, no, count)
+        zeros, endless = 0 * ones, jnp.full_like(ctol, jnp.inf)
+        return cls(ctol, ones, ones, ones, zeros, zeros, endless, endless, count, no, no, count)
 
     @property
     def caution(self) -> Array:
@@ -274,6 +280,11 @@ class AdaptiveState:
         return (self.centre.violation > self.penalty.ctol) & ~self.penalty.restoring
 
     @property
+    def correcting(self) -> Array:
+        """Whether the last step is to be tried again, with a second-order correction."""
+        return jnp.array(False) if self.penalty is None else self.penalty.corrections.any()
+
+    @property
     def engaged(self) -> Array:
         """The terms that shape the last step: the objective's, and the sides that bore on it."""
         pool = self.pool
@@ -303,7 +314,7 @@ class AdaptiveState:
     @property
     def resolution(self) -> Array:
         """A nudge that outweighs a probe's fall would keep it on one side of a curved kink."""
-        probe = jnp.fmin(self.tolerance, c.MOST_CHANGE * self.proposal.predicted)
+        probe = jnp.fmin(self.tolerance, c.MOST_CHANGE * jnp.abs(self.proposal.predicted))
         least = jnp.where(self.curvature.nonconvex & ~self.verdict.proof, probe, self.tolerance)
         if (penalty := self.penalty) is None or (relations := self.centre.relations) is None:
             return least

@@ -38,24 +38,12 @@ def demand(state: AdaptiveState, model: Model, small: Array) -> Array:
     violated = relations.net(jnp.maximum(left, 0)) != 0
     wanted = violated & ((old.raises > 0) | (rises.sum() > 0) | small)
     ones = jnp.ones_like(shares)
-    factors = jnp.where(c.HEADROOM * shares > 1, 2, ones)
+    # Headroom is added only where that leaves the step as it is, or there would be no end to it.
+    full = penalty.usage(state)[pool.parts :] > 1 - 1 / c.DISPARITY
+    factors = jnp.where((c.HEADROOM * shares > 1) & ~relations.either(full), 2, ones)
     factors = jnp.where(shares > 1 - 1 / c.DISPARITY, jnp.where(wanted, c.RAISE, ones), factors)
-    allowed = ~state.probing & ~old.restoring & ~spent(state)
+    allowed = ~state.probing & ~state.correcting & ~old.restoring & ~spent(state)
     return jnp.where(allowed, factors, 1)
-
-
-def strays(state: AdaptiveState, cut: Cut) -> Array:
-    """Whether a step has left the relations so far behind that their weights say nothing there.
-
-    The objective may fall faster than any penalty grows.
-    """
-    (old, here), there, units = penalty.parts_of(state), cut.relations, state.metric.units
-    assert there is not None
-    slopes = jnp.linalg.norm(units[None, :] * there.gradients, axis=1)
-    length = jnp.linalg.norm((cut.point - state.centre.point) / units)
-    far = there.violations - here.violations > c.CANCELLING * slopes * length
-    worse = old.weights @ there.violations > old.weights @ here.violations
-    return far.any() & worse & ~state.probing
 
 
 def spent(state: AdaptiveState) -> Array:
@@ -74,10 +62,28 @@ def steer(state: AdaptiveState, search: Search) -> AdaptiveState:
         raises = old.raises - ((factors == c.RAISE).any()).astype(jnp.int32)
         state, demanded = search(replace(state, penalty=replace(old, raises=raises)))
         assert demanded is not None
-        return state, demanded, jnp.where((demanded > 1).any(), rounds + 1, c.MOST_SOLVES)
+        # A correction that takes away the whole fall shows that the step was too long after all.
+        futile = state.correcting & (state.proposal.predicted < state.tolerance)
+        share = jnp.where(futile, c.FORCED_SHRINKAGE, _share_allowed(state))
+        shortened, new = 2 * share < 1, penalty.parts_of(state)[0]
+        state = replace(
+            state,
+            step_size=jnp.where(shortened, share, 1) * state.step_size,
+            penalty=replace(new, corrections=jnp.where(shortened, 0, new.corrections)),
+        )
+        demanded = jnp.where(shortened, 1, demanded)
+        settled = (demanded == 1).all() & ~shortened
+        return state, demanded, jnp.where(settled | state.off_model, c.MOST_SOLVES, rounds + 1)
 
     start = state, penalty.parts_of(state)[0].relief, jnp.int32(0)
     return loop(lambda carry: carry[2] < c.MOST_SOLVES, again, start, trips=1)[0]
+
+
+def _share_allowed(state: AdaptiveState) -> Array:
+    """How much of the step is within reach. Raising lengthens it, with no call to vouch for that."""
+    moves = state.sizes.travel, state.proposal.move
+    known, wanted = (jnp.linalg.norm(move / state.metric.units) for move in moves)
+    return jnp.where(state.probing | (known == 0), 1, c.MOST_CHANGE * known / wanted)
 
 
 def observe(state: AdaptiveState, cut: Cut, serious: Array, falling: Array) -> AdaptiveState:
@@ -88,6 +94,8 @@ def observe(state: AdaptiveState, cut: Cut, serious: Array, falling: Array) -> A
     record = jnp.where(
         halved | ((old.record <= old.ctol) & (violation > old.ctol)), violation, old.record
     )
+    # Weights that fell after every step could lead round in a circle.
+    falling &= halved | (state.centre.value < old.mark)
     relief = jnp.where(falling, _relief(state), 1)
     # A start where a relation has no slope but the nudge's gives it an absurd weight.
     own = replace(cut, value=state.value, gradient=penalty.objective_gradient(state))
@@ -100,6 +108,7 @@ def observe(state: AdaptiveState, cut: Cut, serious: Array, falling: Array) -> A
             relief=jnp.where(old.restoring, 1, jnp.where(absurd, again, relief)),
             anchors=jnp.where(halved, jnp.maximum(old.weights, old.anchors), old.anchors),
             record=record,
+            mark=jnp.where(falling, state.centre.value, old.mark),
             raises=jnp.where(serious, jnp.int32(c.RAISES), 0),
         ),
     )

@@ -130,6 +130,8 @@ def errors_of(state: AdaptiveState, model: Model, bends: Array | float) -> Array
     if state.penalty is not None:
         errors += model.clearances - model.margins
     hidden = state.probing & (state.search.withheld | (model.remote & state.curvature.nonconvex))
+    if state.penalty is not None:
+        hidden |= penalty.bypassed(state)
     if state.levels is not None:  # no term may be left without a cut
         hidden &= ~state.essential
     return jnp.where(hidden | ~state.bundle.filled, jnp.inf, errors)

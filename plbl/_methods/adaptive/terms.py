@@ -40,7 +40,11 @@ def absorb(
         nonconvex=old.nonconvex | violated,
         flat=old.flat | (twins >= 0),
     )
-    change = _lesson(state, terms, fresh, secants)
+    central = state.at_centre & pool.filled
+    theirs, ours = (jnp.where(fresh, pool.sums(jnp.where(central, one, 0)), 0) for one in secants)
+    change = _lesson(state, terms, fresh, theirs, ours)
+    if pool.sides:
+        state = penalty.feel(state, theirs, ours)
 
     busy = _busy(state) | pool.mask(twins)
     pool = pool.touch(busy, pool.spread(pool.clocks))
@@ -125,16 +129,15 @@ def _compare(
     return same, concavities, (theirs, along - theirs)
 
 
-def _lesson(state: AdaptiveState, terms: Terms, fresh: Array, errors: tuple[Array, Array]) -> Array:
+def _lesson(state: AdaptiveState, terms: Terms, fresh: Array, theirs: Array, ours: Array) -> Array:
     """The change in gradient for the metric to learn from, which may be none.
 
     The metric is for what the models cannot hold. They soon hold a few kinks each, so it learns
-    from smooth terms, whose old and new cuts have equal `errors` at each other's points. Where the
+    from smooth terms, whose old and new cuts have equal errors at each other's points. Where the
     terms have many kinks, it learns from all whose cut is `fresh`. A relation teaches as much as
     its multiplier weighs.
     """
     pool, central = state.pool, state.at_centre & state.bundle.filled
-    theirs, ours = (jnp.where(fresh, pool.sums(jnp.where(central, one, 0)), 0) for one in errors)
     own = jnp.arange(pool.terms) < pool.parts
     bends = jnp.where(own, jnp.abs(theirs + ours), 0)
     smooth = jnp.abs(theirs - ours) < c.EVEN * bends

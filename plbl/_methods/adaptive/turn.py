@@ -11,6 +11,7 @@ from plbl._methods.adaptive import (
     attack,
     boundary,
     kicks,
+    penalty,
     pins,
     restart,
     sizes,
@@ -42,7 +43,7 @@ def turn(
     lower = observed.first | (fall > rounding)
     ratio = fall / (observed.fraction * old.proposal.predicted)
     if old.penalty is not None:
-        strays = ~observed.first & steering.strays(old, cut)
+        strays = ~observed.first & penalty.strays(old, cut)
         lower, ratio = lower & ~strays, jnp.where(strays, jnp.minimum(ratio, 0), ratio)
     serious = observed.first | (ratio > c.SERIOUS)
     # A fall past the working tolerance shows that the search for a proof began too early.
@@ -59,6 +60,8 @@ def turn(
         state = replace(state, kicks=kicks.record(old, limits))
         state = when(old.on_ray, lambda state: attack.survey(state, cut, limits.nominal), state)
         state, events = valley.observe(state, cut, ratio, c.WORTHWHILE * limits.working)
+    if old.penalty is not None:
+        state = penalty.correct(state, cut, ~lower & (observed.fraction == 1))
     state = adapt(state, observed, ratio, serious, fell, limits)
     plain = boundary.euclidean(setting.domain, state)
     state = learn_metric(state, observed, intake.change, ~plain)
