@@ -72,7 +72,7 @@ def sphere(seed: int, size: int = 10) -> Problem:
 
 
 def controller(seed: int, states: int = 6) -> Problem:
-    """The least output feedback that brings a spectral radius from 1.1 to 0.95. No optimum is known."""
+    """The least output feedback that takes a spectral radius from 1.1 to 0.95. Optimum unknown."""
     rng = np.random.default_rng(seed)
     plant, inputs, outputs = (
         rng.normal(size=shape) for shape in [(states, states), (states, 2), (3, states)]

@@ -152,7 +152,7 @@ def judge(family: str, case: Case, problems: Planted, sol: Any) -> dict[str, np.
 def verdict(
     case: Case, exact: Planted, above: Callable[..., Any], sol: Any, size: Any = 1, error: Any = 0
 ) -> dict[str, np.ndarray]:
-    """`above` is a function less its minimum, `size` times as steep as `h`, with an oracle's `error`."""
+    """`above` is a function less its minimum, `size` times as steep as `h`, known to `error`."""
     x, eps = sol.x.astype(float), np.finfo(case.dtype).eps
     excess = np.asarray(above(x))
     first = exact.constant + np.asarray(above(_feasible_start(case, exact)))

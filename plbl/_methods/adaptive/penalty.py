@@ -50,7 +50,7 @@ def clearances(state: AdaptiveState, levels: Array) -> Array:
 
 
 def margins(state: AdaptiveState) -> Array:
-    """How far steps keep inside each cut: for its correction, and where rounding could violate it."""
+    """How far steps keep inside each cut: for its correction, and where rounding may violate it."""
     (penalty, relations), pool = parts_of(state), state.pool
     rounding = ROUNDINGS * relations.rounding(state.centre.point)
     coarse = ~relations.is_equality & (2 * rounding > penalty.ctol)

@@ -80,7 +80,7 @@ def steer(state: AdaptiveState, search: Search) -> AdaptiveState:
 
 
 def _share_allowed(state: AdaptiveState) -> Array:
-    """How much of the step is within reach. Raising lengthens it, with no call to vouch for that."""
+    """How much of the step is within reach. Raising lengthens it, and no call vouches for that."""
     moves = state.sizes.travel, state.proposal.move
     known, wanted = (jnp.linalg.norm(move / state.metric.units) for move in moves)
     return jnp.where(state.probing | (known == 0), 1, c.MOST_CHANGE * known / wanted)
