@@ -61,9 +61,8 @@ def cost() -> None:
         sol = jax.block_until_ready(instance.solve())
         each = (time.perf_counter() - began) / int(sol.nfev) / scenarios
         size = sum(leaf.nbytes for leaf in jax.tree.leaves(sol.state)) / scenarios
-        print(
-            f"{scenarios} terms: {sol.nfev} calls; for each term {1e6 * each:.0f} µs a call, {size:.0f} bytes"
-        )
+        print(f"{scenarios} terms, {sol.nfev} calls: {1e6 * each:.0f} µs a call and term", end=", ")
+        print(f"{size:.0f} bytes a term", flush=True)
 
 
 def main() -> None:

@@ -59,6 +59,13 @@ def test_a_page(page, tmp_path, quick_compiles):
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True, timeout=600)
 
 
+def test_the_pool_of_processes(tmp_path, quick_compiles):
+    page = (ROOT / "docs/decomposition.md").read_text()
+    for name, code in re.findall(r"```py\n# (\S+)\n(.*?)```", page, re.DOTALL):
+        (tmp_path / name).write_text(code)
+    subprocess.run([sys.executable, "market.py"], cwd=tmp_path, check=True, timeout=600)
+
+
 def test_the_reference_names_everything_public():
     reference = (ROOT / "docs/reference.md").read_text()
     for name in [*plbl.__all__, *plbl.sets.__all__, *plbl.plot.__all__, *plbl.Status.__members__]:
