@@ -142,7 +142,8 @@ def _region(
     if case.region == "box":
         normals, tight = np.r_[normals, -normals], np.r_[multipliers > 0, multipliers < 0]
     else:
-        normals, tight = normals * np.where(multipliers < 0, -1, 1)[:, None], multipliers != 0
+        normals = normals * np.where(multipliers < 0, -1, 1)[:, None]
+        tight = (multipliers != 0) | (np.arange(len(normals)) == 0)  # the first is an equality
     room = np.linalg.norm(normals * typical, axis=1) * 10 ** rng.uniform(-2, 1, len(normals))
     return Region(normals, normals.astype(np.longdouble) @ solution + room * ~tight)
 

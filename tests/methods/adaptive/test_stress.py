@@ -3,8 +3,11 @@
 import pytest
 
 from benchmarks import stress
-from benchmarks.stress import nonconvex, regressions
+from benchmarks.stress import catalogue, nonconvex, regressions
+from benchmarks.stress.case import stack
 from benchmarks.stress.promise import ALLOWED_TOLERANCES
+from benchmarks.stress.relations import Relations
+from benchmarks.stress.sums import Sums
 from tests.support import quick_jit
 
 
@@ -36,6 +39,19 @@ def test_planted_problems(case):
 def test_regressions_in_raw_units():
     result = examine(regressions.FAMILIES, stress.Case(6, "float64"), range(8))
     assert result["converged"][result["attainable"]].mean() >= 0.98
+
+
+def test_planted_solutions_are_feasible():
+    """Seed 91 has an equality whose multiplier is exactly zero."""
+    case = stress.Case(6, "float32", "polyhedron")
+    p = stack([catalogue.problem("minimax/units", case, seed).args[0] for seed in range(85, 95)])
+    assert not p.region.excludes(case, p.solution, p.solution).any()
+
+
+@pytest.mark.parametrize("source", [Sums("inexact"), Relations(warped=False)], ids=str)
+def test_sums_and_constraints(source):
+    result = examine(source.FAMILIES, stress.Case(3, "float64"), range(16))
+    assert result["converged"][result["attainable"]].mean() >= 0.95
 
 
 @pytest.mark.parametrize(("dtype", "share"), [("float64", 0.9), ("float32", 0.5)])
