@@ -26,6 +26,7 @@ For a sum:
 With inequalities and equalities:
     penalty     the weighted violations, as further terms
     steering    raising and lowering their weights
+    linearising smooth nonconvex ones, by their central cut alone
     restoration least violation alone, where no weight is enough
 
 Within a shape that has no rows:

@@ -7,7 +7,7 @@ from jax import Array
 
 from plbl._jax.pytrees import when
 from plbl._methods.adaptive import constants as c
-from plbl._methods.adaptive import metric, penalty
+from plbl._methods.adaptive import linearising, metric, penalty
 from plbl._methods.adaptive.curvature import lowered
 from plbl._methods.adaptive.master import Master
 from plbl._methods.adaptive.metric import Metric
@@ -46,11 +46,11 @@ def adapt(
         jnp.clip(shrinkage, 1 / c.MOST_CHANGE, 1) * state.step_size,
     )
     if state.penalty is not None and cut.relations is not None:  # no cut will answer this part
-        unseen = jnp.where(penalty.linearised(state), cut.relations.violations, 0)
+        unseen = jnp.where(linearising.linearised(state), cut.relations.violations, 0)
         parabola = jnp.clip(1 / (2 - 2 * ratio), 1 / c.MOST_CHANGE, 1) * state.step_size
         # The fall that comes of restoring the centre's violation says nothing of the step size.
         restored = state.penalty.weights @ jnp.where(
-            penalty.linearised(state), penalty.parts_of(state)[1].violations, 0
+            linearising.linearised(state), penalty.parts_of(state)[1].violations, 0
         )
         own = jnp.maximum(predicted - restored, step.scaled @ step.scaled / step.step_size)
         growth = c.GROWTH * jnp.minimum(own / predicted, 1) / (2 * jnp.maximum(1 - ratio, 0))

@@ -10,7 +10,7 @@ from plbl._core.bundle import View
 from plbl._core.pool import Pool
 from plbl._jax.pytrees import only, pytree, take
 from plbl._methods.adaptive import constants as c
-from plbl._methods.adaptive import penalty, window
+from plbl._methods.adaptive import linearising, penalty, window
 from plbl._methods.adaptive.curvature import lowered
 from plbl._methods.adaptive.master import Master
 from plbl._methods.adaptive.phase import Phase
@@ -131,7 +131,7 @@ def errors_of(state: AdaptiveState, model: Model, bends: Array | float) -> Array
         errors += model.clearances - model.margins
     hidden = state.probing & (state.search.withheld | (model.remote & state.curvature.nonconvex))
     if state.penalty is not None:
-        hidden |= penalty.bypassed(state)
+        hidden |= linearising.bypassed(state)
     if state.levels is not None:  # no term may be left without a cut
         hidden &= ~state.essential
     return jnp.where(hidden | ~state.bundle.filled, jnp.inf, errors)

@@ -14,7 +14,7 @@ from plbl._core.pool import Pool
 from plbl._core.stack import Stack
 from plbl._jax.pytrees import when
 from plbl._methods.adaptive import constants as c
-from plbl._methods.adaptive import penalty
+from plbl._methods.adaptive import linearising, penalty
 from plbl._methods.adaptive.master import Window
 from plbl._methods.adaptive.phase import Phase
 from plbl._methods.adaptive.state import AdaptiveState
@@ -44,7 +44,7 @@ def absorb(
     theirs, ours = (jnp.where(fresh, pool.sums(jnp.where(central, one, 0)), 0) for one in secants)
     change = _lesson(state, terms, fresh, theirs, ours)
     if pool.sides:
-        state = penalty.feel(state, theirs, ours)
+        state = linearising.feel(state, theirs, ours)
 
     busy = _busy(state) | pool.mask(twins)
     pool = pool.touch(busy, pool.spread(pool.clocks))

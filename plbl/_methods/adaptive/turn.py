@@ -11,6 +11,7 @@ from plbl._methods.adaptive import (
     attack,
     boundary,
     kicks,
+    linearising,
     penalty,
     pins,
     restart,
@@ -61,7 +62,7 @@ def turn(
         state = when(old.on_ray, lambda state: attack.survey(state, cut, limits.nominal), state)
         state, events = valley.observe(state, cut, ratio, c.WORTHWHILE * limits.working)
     if old.penalty is not None:
-        state = penalty.correct(state, cut, ~lower & (observed.fraction == 1))
+        state = linearising.correct(state, cut, ~lower & (observed.fraction == 1))
     state = adapt(state, observed, ratio, serious, fell, limits)
     plain = boundary.euclidean(setting.domain, state)
     state = learn_metric(state, observed, intake.change, ~plain)
