@@ -14,6 +14,7 @@ from plbl._core.bundle import Cut
 from plbl._jax.pytrees import loop
 from plbl._methods.adaptive import constants as c
 from plbl._methods.adaptive import penalty, sizes
+from plbl._methods.adaptive.phase import Phase
 from plbl._methods.adaptive.state import AdaptiveState
 from plbl._methods.adaptive.step import Model, errors_of
 
@@ -94,8 +95,9 @@ def observe(state: AdaptiveState, cut: Cut, serious: Array, falling: Array) -> A
     record = jnp.where(
         halved | ((old.record <= old.ctol) & (violation > old.ctol)), violation, old.record
     )
-    # Weights that fell after every step could lead round in a circle.
-    falling &= halved | (state.centre.value < old.mark)
+    # Weights that fell after every step could lead round in a circle. A kick begins a new descent.
+    mark = jnp.where(state.within(Phase.KICK), jnp.inf, old.mark)
+    falling &= halved | (state.centre.value < mark)
     relief = jnp.where(falling, _relief(state), 1)
     # A start where a relation has no slope but the nudge's gives it an absurd weight.
     own = replace(cut, value=state.value, gradient=penalty.objective_gradient(state))
@@ -108,7 +110,7 @@ def observe(state: AdaptiveState, cut: Cut, serious: Array, falling: Array) -> A
             relief=jnp.where(old.restoring, 1, jnp.where(absurd, again, relief)),
             anchors=jnp.where(halved, jnp.maximum(old.weights, old.anchors), old.anchors),
             record=record,
-            mark=jnp.where(falling, state.centre.value, old.mark),
+            mark=jnp.where(falling, state.centre.value, mark),
             raises=jnp.where(serious, jnp.int32(c.RAISES), 0),
         ),
     )
