@@ -77,7 +77,7 @@ def survey(state: AdaptiveState, cut: Cut, tolerance: Array) -> AdaptiveState:
     weak = nonconvex & free & (parts > 0) & (parts < tolerance)
     factors = factor * jnp.where(weak, jnp.minimum(jnp.sqrt(aim / parts), c.DISPARITY), 1)
     retry = (search.rays == 0) & (long | short | weak.any())
-    retry &= search.retries < jnp.where(nonconvex, c.RETRIES, c.RETRIES // 2)
+    retry &= search.retries < jnp.where(nonconvex | short, c.RETRIES, c.RETRIES // 2)
 
     bending = jnp.where(clear & ~retry & (rise > 0), jnp.clip(sag / rise, -1, 1), 0)
     return replace(

@@ -84,6 +84,12 @@ def length(state: AdaptiveState) -> Array:
     return jnp.clip(position, travel / c.MARGIN, travel * c.MARGIN)
 
 
+def smooth(state: AdaptiveState) -> Array:
+    """Whether the slopes that cancel at the centre are too gentle to be those of a kink."""
+    opposed = jnp.maximum(state.proposal.mass - state.proposal.held, 0)
+    return c.MARGIN * length(state) * jnp.linalg.norm(state.metric.units * opposed) < height(state)
+
+
 def period(state: AdaptiveState) -> float:
     """The calls in which a healthy descent gains a digit or more."""
     return c.PERIOD + 2 * state.trial.size

@@ -47,6 +47,9 @@ def measure(setting: Setting, state: AdaptiveState) -> Tolerances:
     share = jnp.minimum(c.NONCONVEX_SHARE, 1 / sizes.slowness(state))
     share *= eased / c.MOST_CHANGE ** state.kicks.misses.astype(value.dtype)
     aim *= jnp.where(nonconvex, jnp.minimum(share, c.NONCONVEX_SHARE), 1)
+    # A smooth valley can bend with no concavity in sight, and its last digits take few calls.
+    if not setting.always_convex:
+        aim *= jnp.where(~nonconvex & ~state.convex & sizes.smooth(state), c.NONCONVEX_SHARE, 1)
 
     assumed = jnp.maximum(nominal, setting.tolerance(value))
     found = jnp.where(nonconvex, jnp.maximum(state.tolerance, floor), nominal)

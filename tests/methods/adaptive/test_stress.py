@@ -61,3 +61,9 @@ def test_nonconvex_problems(dtype, share):
         [name for name in nonconvex.FAMILIES if nonconvex.share(name, case)], case, range(4)
     )
     assert result["converged"][result["weight"] <= 100].mean() >= share
+
+
+def test_a_start_on_a_stiff_kink_in_raw_units_is_not_taken_for_convex():
+    """Its steps are so short that a ray needs several tries to show any concavity."""
+    result = examine(["penalty/product"], stress.Case(2, "float64"), [767])
+    assert result["value"] < 3.642
