@@ -58,15 +58,25 @@ def observe(
 
 def rounding(state: AdaptiveState) -> Array:
     """The rounding error of a cut near the centre."""
-    centre = state.centre
-    slopes = jnp.fmax(jnp.abs(centre.gradient), state.proposal.mass)
+    slopes = jnp.fmax(jnp.abs(state.centre.gradient), state.proposal.mass)
     if state.penalty is not None:
         slopes = jnp.fmax(slopes, state.foothold.gradient)
-    values = centre.value
+    values = state.centre.value
     if state.levels is not None:
         parts = state.pool.parts
         values = jnp.append(state.levels[:parts], jnp.maximum(state.levels[parts:], 0))
-    size = 2 * jnp.abs(values).sum() + slopes @ jnp.abs(centre.point)
+    return _rounding(state, values, slopes)
+
+
+def own_rounding(state: AdaptiveState) -> Array:
+    """That of the objective alone, which no weight of a relation inflates."""
+    assert state.levels is not None
+    slopes = jnp.abs(penalty.objective_gradient(state))
+    return _rounding(state, state.levels[: state.pool.parts], slopes)
+
+
+def _rounding(state: AdaptiveState, values: Array, slopes: Array) -> Array:
+    size = 2 * jnp.abs(values).sum() + slopes @ jnp.abs(state.centre.point)
     return ROUNDINGS * jnp.finfo(size.dtype).eps * jnp.where(jnp.isfinite(size), size, 0)
 
 

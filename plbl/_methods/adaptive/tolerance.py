@@ -37,7 +37,8 @@ def measure(setting: Setting, state: AdaptiveState) -> Tolerances:
     nominal = jnp.maximum(relative + size * setting.atol, floor)
     # A value that is all rounding has no size of its own to be measured against.
     shrunk = jnp.clip(size * setting.atol, c.FINEST_ATOL, setting.atol)
-    accepted = relative + jnp.where(value > c.NEAR * floor, shrunk, setting.atol)
+    blur = c.NEAR * floor if state.penalty is None else sizes.own_rounding(state)
+    accepted = relative + jnp.where(value > blur, shrunk, setting.atol)
 
     # Rounding inside the objective can put the aim out of reach, so each restart gives some up.
     eased = c.EASING ** state.progress.restarts.astype(value.dtype)

@@ -71,7 +71,8 @@ def turn(
         lower |= mends & (fall > -limits.floor)
     state = _recentre(state, cut, intake, lower | old.jumping)
     if old.penalty is not None:
-        falling = old.within(Phase.DESCEND) & serious & (fall > c.EASING * limits.nominal)
+        much = c.EASING * jnp.minimum(limits.nominal, limits.accepted)
+        falling = old.within(Phase.DESCEND) & serious & (fall > much)
         state = steering.observe(state, cut, serious, falling & ~observed.first)
     unlearning = boundary.euclidean(setting.domain, state) & (state.updates > 0)
     state = restart.renew(state, old.sizes.steepest, unlearning | events.crawling)

@@ -48,10 +48,16 @@ def test_planted_solutions_are_feasible():
     assert not p.region.excludes(case, p.solution, p.solution).any()
 
 
-@pytest.mark.parametrize("source", [Sums("inexact"), Relations(warped=False)], ids=str)
-def test_sums_and_constraints(source):
-    result = examine(source.FAMILIES, stress.Case(3, "float64"), range(16))
+def test_sums_with_inexact_oracles():
+    result = examine(Sums("inexact").FAMILIES, stress.Case(3, "float64"), range(16))
     assert result["converged"][result["attainable"]].mean() >= 0.95
+
+
+def test_constrained_problems():
+    """The last two seeds have tiny objectives, which the rounding of heavy weights can dwarf."""
+    families, seeds = Relations(warped=False).FAMILIES, [*range(30), 118, 129]
+    result = examine(families, stress.Case(3, "float32"), seeds)
+    assert result["converged"][result["attainable"]].mean() >= 0.9
 
 
 @pytest.mark.parametrize(("dtype", "share"), [("float64", 0.9), ("float32", 0.5)])
