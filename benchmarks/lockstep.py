@@ -18,6 +18,7 @@ from benchmarks.throughput import batched
 from benchmarks.timing import best_of
 from plbl._api import task
 from plbl._jax import jaxprs, lanes
+from plbl._jax.compiling import compiler_options
 
 
 @contextlib.contextmanager
@@ -71,7 +72,7 @@ def with_loop_tests(function: Callable[..., Any], *data: Any) -> tuple[Any, int]
         )
 
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*data)
-    quick = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    quick = compiler_options(quick=True)
     run = jax.jit(lambda *data: jaxprs.evaluate(closed, data, step), compiler_options=quick)
     leaves = jax.block_until_ready(run(*data))
     jax.effects_barrier()

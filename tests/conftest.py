@@ -9,12 +9,13 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Compiling is most of the tests' time, and optimising the machine code is two thirds of that.
 jax.config.update("jax_disable_most_optimizations", True)
+QUICK = compiler_options(quick=True)
 
 
 def quickly(*arguments, env_options_overrides=None, **more):
     """JAX has no setting for XLA's options, and those of a plain call save a further third."""
     if jax.config.read("jax_disable_most_optimizations"):
-        env_options_overrides = compiler_options(quick=True) | (env_options_overrides or {})
+        env_options_overrides = QUICK | (env_options_overrides or {})
     return usual_options(*arguments, env_options_overrides=env_options_overrides, **more)
 
 

@@ -3,7 +3,6 @@
 from functools import lru_cache, partial
 from typing import Any
 
-import jax
 from jax import Array
 
 from plbl._core.bundle import Cut
@@ -12,7 +11,7 @@ from plbl._implicit.confirm import confirm
 from plbl._implicit.hessian import ReducedHessian
 from plbl._implicit.pieces import Problem
 from plbl._implicit.probing import Finding
-from plbl._jax.compiling import Compiled, compiler_options, in_background
+from plbl._jax.compiling import Compiled, in_background, quick_jit
 from plbl._jax.packing import Packing
 from plbl._loop import stepwise
 from plbl._loop.driver import Options, Outcome
@@ -86,5 +85,5 @@ def _programs(given: Packing, moving: tuple[bool, ...]) -> tuple[Compiled, Compi
     )
 
 
-_afresh = jax.jit(polish.afresh, compiler_options=compiler_options(quick=True))
-_reopen = jax.jit(polish.reopen, compiler_options=compiler_options(quick=True))
+_afresh = quick_jit(polish.afresh)
+_reopen = quick_jit(polish.reopen)

@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -37,7 +37,27 @@ def compiler_options(*, quick: bool) -> dict[str, Any]:
         options["xla_cpu_use_fusion_emitters"] = False
         options["xla_disable_hlo_passes"] = ",".join(skipped)
         options |= dict.fromkeys(_OPTIMISER_HINTS if quick else (), False)
-    return options
+    return {name: value for name, value in options.items() if _is_known(name, value)}
+
+
+@cache
+def _is_known(name: str, value: Any) -> bool:
+    """XLA drops options from release to release, and refuses a program that is given one."""
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`jax.jit` without optimising. It waits for a call, as an import must not start a backend."""
+
+    @cache
+    def jitted() -> Callable[..., Any]:
+        return jax.jit(function, compiler_options=compiler_options(quick=True), **options)
+
+    return lambda *operands: jitted()(*operands)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from jax import Array
 from plbl._core.bundle import Cut
 from plbl._core.feasible import Domain
 from plbl._core.status import RUNNING
-from plbl._jax.compiling import Compiled, as_lane, compiler_options, in_background
+from plbl._jax.compiling import Compiled, as_lane, in_background, quick_jit
 from plbl._jax.packing import Packing
 from plbl._loop import driver
 from plbl._loop.driver import Options, Outcome
@@ -204,7 +204,7 @@ def _oracle(structure: Any) -> Any:
     return jax.jit(as_lane(oracle))
 
 
-_quickly = partial(jax.jit, static_argnums=0, compiler_options=compiler_options(quick=True))
+_quickly = partial(quick_jit, static_argnums=0)
 
 
 @_quickly

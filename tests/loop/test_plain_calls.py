@@ -2,6 +2,8 @@
 
 import itertools
 import signal
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ import numpy as np
 import pytest
 
 import plbl
+from plbl._jax import compiling
 from plbl._jax.packing import Packing
 from plbl._loop import stepwise
 from plbl._loop.warm_start import checksum_of
@@ -95,3 +98,15 @@ def test_packing_joins_small_leaves_and_loses_nothing():
 def test_numpy_and_jax_give_one_checksum():
     tree = MIXED, jax.random.key(1)
     assert checksum_of(tree, np) == jax.jit(checksum_of)(tree) != checksum_of(MIXED, np)
+
+
+def test_an_option_that_xla_has_dropped_is_left_out(monkeypatch):
+    monkeypatch.setattr(compiling, "_OPTIMISER_HINTS", ("xla_no_longer_there",))
+    options = compiling.compiler_options(quick=True)
+    assert "xla_no_longer_there" not in options and "xla_backend_optimization_level" in options
+
+
+def test_an_import_starts_no_backend():
+    code = "import plbl, jax; jax.config.update('jax_num_cpu_devices', 3)"
+    code += "; print(jax.device_count())"
+    assert subprocess.check_output([sys.executable, "-c", code]).strip() == b"3"
