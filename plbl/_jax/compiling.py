@@ -37,17 +37,17 @@ def compiler_options(*, quick: bool) -> dict[str, Any]:
         options["xla_cpu_use_fusion_emitters"] = False
         options["xla_disable_hlo_passes"] = ",".join(skipped)
         options |= dict.fromkeys(_OPTIMISER_HINTS if quick else (), False)
-    return {name: value for name, value in options.items() if _is_known(name, value)}
+    return dict(_known(*options.items()))
 
 
 @cache
-def _is_known(name: str, value: Any) -> bool:
+def _known(*options: tuple[str, Any]) -> tuple[tuple[str, Any], ...]:
     """XLA drops options from release to release, and refuses a program that is given one."""
     try:
-        jax.jit(lambda: None).lower().compile({name: value})
+        jax.jit(lambda: None).lower().compile(dict(options))
     except jax.errors.JaxRuntimeError:
-        return False
-    return True
+        return tuple(filter(_known, options)) if len(options) > 1 else ()
+    return options
 
 
 def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
