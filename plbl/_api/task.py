@@ -12,6 +12,7 @@ from plbl import _implicit
 from plbl._api import inputs
 from plbl._api.solution import Multipliers, Solution
 from plbl._core.feasible.parameters import Constraint
+from plbl._jax import room
 from plbl._jax.jaxprs import SOLVE
 from plbl._jax.pytrees import pytree
 from plbl._jax.tracers import is_at_hand, is_plain, primals_of, untransformed
@@ -79,11 +80,14 @@ def prepare(
 def _compiled_as_solve(function: Callable[[Task], Solution]) -> Callable[[Task], Any]:
     """`jax.jit`, under the name by which an objective that holds a solve leaves it alone."""
     function.__name__ = SOLVE
-    return jax.jit(function)
+    compiled = jax.jit(function)
+    room.on_release(compiled.clear_cache)
+    return compiled
 
 
 def perform(task: Task) -> Solution:
     """As one program under a transformation, and otherwise a turn at a time."""
+    room.make()
     if not is_at_hand(task):
         return _as_one_program(task)
     known, layout = primals_of(task), task.objective.layout
@@ -123,6 +127,7 @@ def _with_solution(error: BaseException, solution: Solution) -> BaseException:
 
 @_compiled_as_solve
 def _as_one_program(task: Task) -> Solution:
+    room.note_growth()
     objective, start = task.objective, task.start
     domain = inputs.domain_of(task.constraint, objective.layout, start)
     convex = proves_convex(objective)

@@ -1,6 +1,6 @@
 """All that the derivative needs to know of a finished solve: its kink, and the curvature there."""
 
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 from jax import Array
@@ -11,6 +11,7 @@ from plbl._implicit.confirm import confirm
 from plbl._implicit.hessian import ReducedHessian
 from plbl._implicit.pieces import Problem
 from plbl._implicit.probing import Finding
+from plbl._jax import room
 from plbl._jax.compiling import Compiled, in_background, quick_jit
 from plbl._jax.packing import Packing
 from plbl._loop import stepwise
@@ -59,7 +60,7 @@ def _conclude(curved: bool, moving: tuple[bool, ...], problem: Problem, found: F
     return found, hessian.examine(problem, found, moving) if curved else None
 
 
-@lru_cache(stepwise.CACHED)
+@room.cached
 def _programs(given: Packing, moving: tuple[bool, ...]) -> tuple[Compiled, Compiled, Compiled]:
     problem, _, _, answer, *_ = given.shapes
     curved = pieces.has_hessian(problem.objective, answer.point)

@@ -54,9 +54,15 @@ def is_at_hand(tree: Any) -> bool:
         return False
     if jax.default_backend() != "cpu" or not jax.sharding.get_abstract_mesh().empty:
         return False
-    here = jax.sharding.SingleDeviceSharding(jax.local_devices()[0])
-    leaves = jax.tree.leaves(primals_of(tree))
-    return all(not is_traced(leaf) and getattr(leaf, "sharding", here) == here for leaf in leaves)
+    return all(map(_is_here, jax.tree.leaves(primals_of(tree))))
+
+
+def _is_here(leaf: Any) -> bool:
+    if is_traced(leaf) or not hasattr(leaf, "sharding"):
+        return not is_traced(leaf)
+    sharding = leaf.sharding
+    meshed = isinstance(sharding, jax.sharding.NamedSharding) and not sharding.mesh.empty
+    return not meshed and sharding.device_set == {jax.local_devices()[0]}
 
 
 def wait_for(tree: Any) -> None:

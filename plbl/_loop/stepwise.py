@@ -5,7 +5,7 @@ same number of variables, and Ctrl-C is heard between any two calls.
 """
 
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,6 +16,7 @@ from jax import Array
 from plbl._core.bundle import Cut
 from plbl._core.feasible import Domain
 from plbl._core.status import RUNNING
+from plbl._jax import room
 from plbl._jax.compiling import Compiled, as_lane, in_background, quick_jit
 from plbl._jax.packing import Packing
 from plbl._loop import driver
@@ -29,8 +30,6 @@ from plbl._oracle.terms import Terms
 
 # Optimising a turn takes several seconds. Up to this many variables no solve would win them back.
 QUICK_DIMENSION = 32
-# So many of the latest kinds of solve, and of objective, stay compiled.
-CACHED = 256
 
 Arrays = list[Array]
 # A packed run, its next point, and all that the host reads of it: the status, the best value, the
@@ -154,7 +153,7 @@ class _Stepper:
         return answer
 
 
-@lru_cache(CACHED)
+@room.cached
 def _turn(kind: _Kind) -> Compiled:
     def turn(fixed: Arrays, packed: Arrays, *answer: Any) -> Sent:
         (method, setting, target), run = kind.fixed.unpack(fixed), kind.runs.unpack(packed)
@@ -169,7 +168,7 @@ def _turn(kind: _Kind) -> Compiled:
     return in_background(turn, *state, *answer, quick=kind.quick, donated=[1])
 
 
-@lru_cache(CACHED)
+@room.cached
 def _ends(given: Packing, aux: Packing) -> tuple[_Kind, Compiled, Compiled]:
     """The programs that open and close a solve."""
 
@@ -194,7 +193,7 @@ def _ends(given: Packing, aux: Packing) -> tuple[_Kind, Compiled, Compiled]:
     return kind, opens, in_background(closing, *state, flag, quick=kind.quick)
 
 
-@lru_cache(CACHED)
+@room.cached
 def _oracle(structure: Any) -> Any:
     """A jitted function would compare the programs at every call."""
 

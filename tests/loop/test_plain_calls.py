@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import plbl
-from plbl._jax import compiling
+from plbl._jax import compiling, room
 from plbl._jax.packing import Packing
 from plbl._loop import stepwise
 from plbl._loop.warm_start import checksum_of
@@ -110,3 +110,21 @@ def test_an_import_starts_no_backend():
     code = "import plbl, jax; jax.config.update('jax_num_cpu_devices', 3)"
     code += "; print(jax.device_count())"
     assert subprocess.check_output([sys.executable, "-c", code]).strip() == b"3"
+
+
+@pytest.mark.skipif(not room.MOST_MAPS.exists(), reason="only Linux limits a process's maps")
+def test_programs_are_released_before_the_maps_run_out(tmp_path):
+    code = """
+import pathlib, sys, numpy as np, plbl
+from plbl._jax import room
+
+def solve(**options):
+    assert plbl.minimize(lambda x: abs(x - 1).sum(), np.zeros(2), **options).success
+    return room._maps()
+
+before, crowded = solve(), solve(inequalities=lambda x: x @ x - 1)
+room.MOST_MAPS = pathlib.Path(sys.argv[1])
+room.MOST_MAPS.write_text(str(before + crowded))
+assert 2 * solve() < before + crowded
+"""
+    subprocess.run([sys.executable, "-c", code, tmp_path / "limit"], check=True)
