@@ -17,6 +17,7 @@ from plbl._api import cores, inputs
 from plbl._api.batch_axes import Lanes, split_lanes
 from plbl._api.solution import Solution
 from plbl._api.task import perform
+from plbl._jax import room
 from plbl._jax.tracers import is_plain, is_traced
 from plbl._loop.progress import describe, open_bar
 from plbl._oracle import is_pure, waits_for_host
@@ -207,3 +208,6 @@ def _collect(parts: Iterator[Solution], count: int, progress: bool) -> Solution:
     if bar is not None:
         bar.close()
     return jax.tree.map(jnp.asarray, whole)
+
+
+room.on_release(_solve.clear_cache)  # type: ignore[attr-defined]

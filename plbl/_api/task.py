@@ -80,7 +80,7 @@ def prepare(
 def _compiled_as_solve(function: Callable[[Task], Solution]) -> Callable[[Task], Any]:
     """`jax.jit`, under the name by which an objective that holds a solve leaves it alone."""
     function.__name__ = SOLVE
-    compiled = jax.jit(function)
+    compiled: Any = jax.jit(function)
     room.on_release(compiled.clear_cache)
     return compiled
 

@@ -12,7 +12,7 @@ from plbl._implicit.hessian import ReducedHessian
 from plbl._implicit.pieces import Problem
 from plbl._implicit.probing import Finding
 from plbl._jax import room
-from plbl._jax.compiling import Compiled, in_background, quick_jit
+from plbl._jax.compiling import Compiled, QuickJit, in_background
 from plbl._jax.packing import Packing
 from plbl._loop import stepwise
 from plbl._loop.driver import Options, Outcome
@@ -86,5 +86,5 @@ def _programs(given: Packing, moving: tuple[bool, ...]) -> tuple[Compiled, Compi
     )
 
 
-_afresh = quick_jit(polish.afresh)
-_reopen = quick_jit(polish.reopen)
+_afresh = QuickJit(polish.afresh)
+_reopen = QuickJit(polish.reopen)

@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import jax
@@ -50,14 +50,18 @@ def _known(*options: tuple[str, Any]) -> tuple[tuple[str, Any], ...]:
     return options
 
 
-def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+class QuickJit:
     """`jax.jit` without optimising. It waits for a call, as an import must not start a backend."""
 
-    @cache
-    def jitted() -> Callable[..., Any]:
-        return jax.jit(function, compiler_options=compiler_options(quick=True), **options)
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        self._jit = partial(jax.jit, function, **options)
 
-    return lambda *operands: jitted()(*operands)
+    @cached_property
+    def jitted(self) -> Any:
+        return self._jit(compiler_options=compiler_options(quick=True))
+
+    def __call__(self, *operands: Any) -> Any:
+        return self.jitted(*operands)
 
 
 @dataclass(frozen=True)

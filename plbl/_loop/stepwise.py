@@ -17,7 +17,7 @@ from plbl._core.bundle import Cut
 from plbl._core.feasible import Domain
 from plbl._core.status import RUNNING
 from plbl._jax import room
-from plbl._jax.compiling import Compiled, as_lane, in_background, quick_jit
+from plbl._jax.compiling import Compiled, QuickJit, as_lane, in_background
 from plbl._jax.packing import Packing
 from plbl._loop import driver
 from plbl._loop.driver import Options, Outcome
@@ -133,7 +133,7 @@ class _Stepper:
         """Get that done before a clock starts."""
         self._oracle.lower(self._objective.params, self._point).compile()
         if old is not None:
-            _resume.lower(self._kind, self._fixed, self.packed, old, old.best).compile()
+            _resume.jitted.lower(self._kind, self._fixed, self.packed, old, old.best).compile()
         self._turn.wait()
 
     def step(self) -> Told:
@@ -203,7 +203,7 @@ def _oracle(structure: Any) -> Any:
     return jax.jit(as_lane(oracle))
 
 
-_quickly = partial(quick_jit, static_argnums=0)
+_quickly = partial(QuickJit, static_argnums=0)
 
 
 @_quickly
