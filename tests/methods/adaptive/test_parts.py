@@ -102,10 +102,12 @@ class TestTolerance:
         assert accepted(1e-3, atol=1e-4) == pytest.approx(1.001e-4)
 
     def test_a_nonconvex_function_is_held_to_less_and_nothing_to_less_than_rounding(self):
-        setting, state = resting(1.0)
+        setting, smooth = resting(1.0)
+        state = replace(smooth, proposal=replace(smooth.proposal, mass=jnp.ones(2)))
+        state = replace(state, sizes=replace(state.sizes, travel=jnp.ones(2)))
         bent = replace(state, curvature=replace(state.curvature, nonconvex=jnp.array(True)))
-        working = [tolerance.measure(setting, one).working for one in (state, bent)]
-        assert working[1] < working[0] / 10
+        working = [tolerance.measure(setting, one).working for one in (state, bent, smooth)]
+        assert working[1] < working[0] / 10 and working[2] == working[1]
         assert tolerance.measure(*resting(1.0, point=(1e14, 1e14))).working > 0.01
 
 
