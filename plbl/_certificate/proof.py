@@ -7,6 +7,7 @@ from plbl._certificate.aggregate import Aggregate, aggregate, certificate
 from plbl._certificate.statement import Certificate
 from plbl._core.bundle import Bundle, Cut
 from plbl._core.feasible import Domain
+from plbl._core.stack import row_norms
 
 # The multipliers of an empty level set cancel its normals to within this many roundings.
 CANCELLATION = 32
@@ -61,7 +62,7 @@ def prove(
 
 def farthest(bundle: Bundle, at: Cut, multipliers: Array) -> Array:
     """The radius that holds the point of every cut with a weight."""
-    distances = jnp.linalg.norm(bundle.cuts.point - at.point[None, :], axis=1)
+    distances = row_norms(bundle.cuts.point - at.point[None, :])
     return jnp.where(_used(bundle, multipliers), distances, 0).max()
 
 

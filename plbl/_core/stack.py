@@ -3,14 +3,15 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from plbl._jax.kernel import LIBRARY_REDUCTION
+from plbl._jax.compiling import as_lane
+from plbl._jax.kernel import LARGE_MATRIX, LIBRARY_REDUCTION
 from plbl._jax.pytrees import assign, pytree, static, take
 
 T = TypeVar("T")
@@ -115,15 +116,21 @@ class Stack:
     ) -> Sequence[Array]:
         """Each slot's sum of each of `terms(vector, *operands)`, which works entry by entry."""
 
-        def sum_up(block: _Block) -> Sequence[Array]:
-            parts = [
-                block.of(one.array) if isinstance(one, Stack) else jnp.expand_dims(one, self.axis)
-                for one in (self, *operands)
-            ]
-            return _sums(terms(*parts), 1 - self.axis)
-
         entry = jnp.zeros((1, 1), self.array.dtype)
-        return self._per_slot(sum_up, len(terms(*[entry] * (1 + len(operands)))), live)
+        count = len(terms(*[entry] * (1 + len(operands))))
+
+        def of_all(stack: Stack, operands: Sequence["Stack | Array"], live: Array) -> Any:
+            def sum_up(block: _Block) -> Sequence[Array]:
+                parts = [
+                    block.of(one.array) if isinstance(one, Stack) else jnp.expand_dims(one, axis)
+                    for one in (stack, *operands)
+                ]
+                return _sums(terms(*parts), 1 - axis)
+
+            return stack._per_slot(sum_up, count, live)
+
+        axis = self.axis
+        return _vectorised(of_all, self.array)(self, operands, live)
 
     def combine(self, weights: Array) -> Array:
         """The weighted sum of the vectors."""
@@ -228,7 +235,13 @@ class _Block:
 
 
 def row_norms(matrix: Array) -> Array:
-    return _norms(*_sums([matrix**2, jnp.abs(matrix)], 1))
+    return _norms(*_vectorised(lambda rows: _sums([rows**2, jnp.abs(rows)], 1), matrix)(matrix))
+
+
+def _vectorised(sums: Callable[..., T], over: Array) -> Callable[..., T]:
+    """XLA sums several arrays at once on vectors only within a kernel, and a solve with a large
+    matrix is no kernel as a whole."""
+    return as_lane(sums) if over.size >= LARGE_MATRIX else sums
 
 
 def _norms(squares: Array, sizes: Array) -> Array:

@@ -18,7 +18,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
 
 CHECKED_RELEASES = (0, 10), (0, 13)
-# XLA hands a reduction of this many elements to a library.
+# XLA hands a reduction of this many elements to a library, unless it has several results.
 LIBRARY_REDUCTION = 4096
 # A matrix-vector product this large outweighs the launches, and gains from a second thread.
 LARGE_MATRIX = 2**16
@@ -97,7 +97,7 @@ def _is_safe_operation(equation: JaxprEqn) -> bool:
     if name == "reshard":  # inside shard_map, where every axis is manual, it moves nothing
         return bool(jax.sharding.get_abstract_mesh().are_all_axes_manual)
     if name in _REDUCTIONS:
-        return bool(types[0].size < LIBRARY_REDUCTION)
+        return bool(types[0].size < LIBRARY_REDUCTION or len(equation.outvars) > 1)
     if name != "dot_general":
         return name in _SAFE
     (contracted, _), (batched, _) = equation.params["dimension_numbers"]
