@@ -115,7 +115,7 @@ def is_float(node: Node) -> bool:
 
 
 def _folded(node: Node) -> Any:
-    if not (is_float(node) or node.aval.dtype == bool):
+    if not (is_float(node) or node.aval.dtype == bool or node.op == "pvary"):
         return None
     with np.errstate(all="ignore"):
         number = _FOLDS[node.op](*(operand.number for operand in node.operands))
@@ -152,6 +152,19 @@ def _is_call_of(eqn: JaxprEqn, fun: Callable[..., Any]) -> bool:
     # Depth 0 compares the bodies, which spares tracing the rules of other functions.
     return any(
         all(parameters(each, depth) == parameters(eqn, depth) for depth in (0, 1)) for each in calls
+    )
+
+
+def _is_logsumexp(eqn: JaxprEqn) -> bool:
+    """Newer releases of JAX give it a derivative rule, which is that of its body."""
+    if eqn.primitive.name != "custom_jvp_call" or len(eqn.invars) != 1:
+        return False
+    types: list[Any] = [eqn.invars[0].aval, eqn.outvars[0].aval]
+    keepdims, body = types[0].ndim == types[1].ndim, eqn.params["call_jaxpr"]
+    sums = (each for each in jaxprs.equations(body) if each.primitive.name == "reduce_sum")
+    return any(
+        _is_call_of(eqn, partial(jax.nn.logsumexp, axis=each.params["axes"], keepdims=keepdims))
+        for each in sums
     )
 
 
@@ -193,7 +206,7 @@ def _hashable(value: Any) -> Hashable:
 
 def _results(eqn: JaxprEqn, operands: tuple[Node, ...], seen: dict[Hashable, Any]) -> list[Node]:
     name = eqn.primitive.name
-    if name in _CALLS:
+    if name in _CALLS or _is_logsumexp(eqn):
         return _inline(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], operands, seen)
     if (
         name == "cond"
