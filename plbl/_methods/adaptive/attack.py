@@ -19,21 +19,24 @@ from plbl._methods.adaptive.step import Model, offset
 
 
 def ray(state: AdaptiveState, model: Model, tolerance: Array) -> Array:
-    """A generic move, the opposite of the last if that began a pair."""
+    """A generic move, the opposite of the last if that began a pair, or else half a chord."""
     search, units, bundle = state.search, state.metric.units, state.bundle
     lengths = units * search.stretches * first_length(state, tolerance)
     seed = state.calls - search.probes + (search.rays & ~1)
+    chord = units * flattest(state, model)
+    flat = c.MARGIN * jnp.minimum(search.stretches.min(), 1) * chord
     along = _generic(units.size, seed, tolerance)
     # A push across the kinks keeps a ray within one piece, even if it runs along them.
     kinked = (state.weights > 0) & ((state.weights < 1) | (state.levels is None))
     signs = jnp.where(kinked, _generic(bundle.size, seed + 1, tolerance), 0)
     across = lengths * bundle.gradients.combine(signs)
     push = c.MARGIN * c.RAY * tolerance / jnp.linalg.norm(lengths * state.proposal.mass)
-    push = jnp.minimum(push, units.size**0.5) / jnp.linalg.norm(across)
+    most = jnp.fmax(units.size**0.5, jnp.linalg.norm(flat / lengths))
+    push = jnp.minimum(push, most) / jnp.linalg.norm(across)
     across = jnp.where(push < jnp.inf, push * across, 0)
-    move = lengths * (jnp.where(along @ across < 0, -along, along) + across)
-    move += c.MARGIN * jnp.minimum(search.stretches.min(), 1) * units * flattest(state, model)
-    return jnp.where(search.rays & 1 == 1, -move, move)
+    move = lengths * (jnp.where(along @ across < 0, -along, along) + across) + flat
+    halving = state.on_ray & (search.rays == 2) & ~state.curvature.nonconvex
+    return jnp.where(halving, chord / 2, jnp.where(search.rays & 1 == 1, -move, move))
 
 
 def first_length(state: AdaptiveState, tolerance: Array) -> Array:
@@ -95,9 +98,16 @@ def survey(state: AdaptiveState, cut: Cut, tolerance: Array) -> AdaptiveState:
     )
 
 
-def surveyed(state: AdaptiveState) -> Array:
-    """One pair of rays looks for concavity, and a second helps to decide on a kick."""
-    return state.search.rays >= jnp.where(state.curvature.nonconvex & (state.kicks.call == 0), 4, 2)
+def surveyed(state: AdaptiveState, model: Model) -> Array:
+    """One pair of rays looks for concavity, and a second helps to decide on a kick.
+
+    Both rays of a pair can end on the convex side of a curved kink, where a set bends them. The
+    middle of a chord of that kink cannot, so it is tried if such curvature would show there.
+    """
+    bulge = state.search.curvature * jnp.sum(flattest(state, model) ** 2) / 8
+    halved = jnp.where(bulge > c.ALLOWANCE * state.tolerance, 3, 2)
+    pairs = jnp.where(state.kicks.call == 0, 4, 2)
+    return state.search.rays >= jnp.where(state.curvature.nonconvex, pairs, halved)
 
 
 def suspect(state: AdaptiveState, model: Model) -> Array:

@@ -8,15 +8,14 @@ back to it.
 import jax.numpy as jnp
 from jax import Array
 
-from plbl._methods.adaptive import attack, sizes
 from plbl._methods.adaptive import constants as c
+from plbl._methods.adaptive import sizes
 from plbl._methods.adaptive.phase import Phase
 from plbl._methods.adaptive.state import AdaptiveState, Kicks
-from plbl._methods.adaptive.step import Model
 from plbl._methods.adaptive.tolerance import Tolerances
 
 
-def needed(state: AdaptiveState, model: Model, limits: Tolerances, change: Array) -> Array:
+def needed(state: AdaptiveState, limits: Tolerances, change: Array) -> Array:
     """Whether the answer needs one more solve to agree with it."""
     kicks, search, tolerance = state.kicks, state.search, limits.nominal
     loosest = jnp.maximum(state.tolerance, c.NONCONVEX_SHARE * tolerance)
@@ -28,8 +27,7 @@ def needed(state: AdaptiveState, model: Model, limits: Tolerances, change: Array
     )
     doubt |= (search.curvature == 0) | (sizes.slowness(state) > c.LONG_RUN**2)
     doubt |= state.penalty is not None  # separate models can cancel a slope that their sum has
-    flat = jnp.sqrt(jnp.mean(attack.flattest(state, model) ** 2)) / search.stretches.min()
-    doubt |= _coarse(limits) & (c.NEAR * flat > attack.first_length(state, tolerance))
+    doubt |= _coarse(limits)
     # Where rounding keeps the proof loose, two solves agree by chance too often.
     wanted = jnp.where(loosest > 2 * c.NONCONVEX_SHARE * tolerance, 2, 1)
     if state.penalty is not None:  # rays leave the feasible set, so they miss an inflection in it

@@ -197,8 +197,8 @@ def _attempt(
         events = replace(
             events,
             astray=change > 0,
-            surveyed=attack.surveyed(state),
-            sharp=kicks.needed(state, model, limits, change),
+            surveyed=attack.surveyed(state, model),
+            sharp=kicks.needed(state, limits, change),
             audited=~suspect.any(),
             withholding=search.withheld.any(),
         )

@@ -38,6 +38,8 @@ def turn(
     """The next state, and whether the cut has disproved convexity."""
     cut = observed.cut
     old = when(observed.first, lambda state: _open(state, cut), state)
+    if not setting.always_convex:
+        old = when(old.within(Phase.KICK), units.from_survey, old)
     move, fall = cut.point - old.centre.point, old.centre.value - cut.value
     # A fall within rounding must not carry the centre off along a flat direction.
     rounding = 2 * ROUNDINGS * jnp.finfo(fall.dtype).eps * (jnp.abs(cut.gradient) @ jnp.abs(move))

@@ -76,3 +76,15 @@ def rescale(state: AdaptiveState, before: Array) -> AdaptiveState:
         step_size=state.step_size * jnp.where((scale > 0) & (scale < jnp.inf), scale, 1),
         curvature=replace(state.curvature, bounds=zeros, bends=zeros, concavity=flat),
     )
+
+
+def from_survey(state: AdaptiveState) -> AdaptiveState:
+    """Take over the proportions that the rays needed, for the solve after a kick.
+
+    A variable whose unit is far too long would otherwise be put back first, onto the same saddle.
+    """
+    old, search, move = state.metric.units, state.search, state.proposal.move
+    units = old * jnp.exp(deviations(search.stretches))
+    scale = jnp.sum((move / old) ** 2) / jnp.sum((move / units) ** 2)
+    search = replace(search, curvature=search.curvature * jnp.where(scale > 0, scale, 1))
+    return replace(state, metric=replace(state.metric, units=units), search=search)

@@ -73,3 +73,15 @@ def test_a_start_on_a_stiff_kink_in_raw_units_is_not_taken_for_convex():
     """Its steps are so short that a ray needs several tries to show any concavity."""
     result = examine(["penalty/product"], stress.Case(2, "float64"), [767])
     assert result["value"] < 3.642
+
+
+@pytest.mark.parametrize(
+    ("family", "case", "seeds"),
+    [
+        pytest.param("product", stress.Case(2, "float32"), [255, 912], id="rays along the kink"),
+        pytest.param("saddle", stress.Case(2, "float32"), [48, 67, 88, 182], id="too long a unit"),
+        pytest.param("sphere", stress.Case(4, "float64", "box"), [807, 1927, 2668], id="bent rays"),
+    ],
+)
+def test_a_penalty_whose_concave_side_hides_from_the_rays_is_no_false_success(family, case, seeds):
+    examine([f"penalty/{family}"], case, seeds)
