@@ -27,9 +27,10 @@ def needed(state: AdaptiveState, limits: Tolerances, change: Array) -> Array:
     )
     doubt |= (search.curvature == 0) | (sizes.slowness(state) > c.LONG_RUN**2)
     doubt |= state.penalty is not None  # separate models can cancel a slope that their sum has
-    doubt |= _coarse(limits)
-    # Where rounding keeps the proof loose, two solves agree by chance too often.
-    wanted = jnp.where(loosest > 2 * c.NONCONVEX_SHARE * tolerance, 2, 1)
+    askew = search.stretches.max() > c.MOST_CHANGE * search.stretches.min()  # the units mislead
+    doubt |= _coarse(limits) | askew
+    # Then, or where rounding keeps the proof loose, two solves agree by chance too often.
+    wanted = jnp.where(askew | (loosest > 2 * c.NONCONVEX_SHARE * tolerance), 2, 1)
     if state.penalty is not None:  # rays leave the feasible set, so they miss an inflection in it
         wanted = jnp.where(c.NEAR * c.RAY * _away(state) > kicks.distance, 2, wanted)
     agreements = jnp.where(change == 0, kicks.agreements + 1, 0)
