@@ -8,14 +8,15 @@ back to it.
 import jax.numpy as jnp
 from jax import Array
 
+from plbl._methods.adaptive import attack, sizes
 from plbl._methods.adaptive import constants as c
-from plbl._methods.adaptive import sizes
 from plbl._methods.adaptive.phase import Phase
 from plbl._methods.adaptive.state import AdaptiveState, Kicks
+from plbl._methods.adaptive.step import Model
 from plbl._methods.adaptive.tolerance import Tolerances
 
 
-def needed(state: AdaptiveState, limits: Tolerances, change: Array) -> Array:
+def needed(state: AdaptiveState, model: Model, limits: Tolerances, change: Array) -> Array:
     """Whether the answer needs one more solve to agree with it."""
     kicks, search, tolerance = state.kicks, state.search, limits.nominal
     loosest = jnp.maximum(state.tolerance, c.NONCONVEX_SHARE * tolerance)
@@ -27,8 +28,10 @@ def needed(state: AdaptiveState, limits: Tolerances, change: Array) -> Array:
     )
     doubt |= (search.curvature == 0) | (sizes.slowness(state) > c.LONG_RUN**2)
     doubt |= state.penalty is not None  # separate models can cancel a slope that their sum has
+    flat = jnp.sqrt(jnp.mean(attack.flattest(state, model) ** 2)) / search.stretches.min()
+    valley = (kicks.sharpness > 0) | (c.NEAR * flat > attack.first_length(state, tolerance))
     askew = search.stretches.max() > c.MOST_CHANGE * search.stretches.min()  # the units mislead
-    doubt |= _coarse(limits) | askew
+    doubt |= (_coarse(limits) & valley) | askew
     # Then, or where rounding keeps the proof loose, two solves agree by chance too often.
     wanted = jnp.where(askew | (loosest > 2 * c.NONCONVEX_SHARE * tolerance), 2, 1)
     if state.penalty is not None:  # rays leave the feasible set, so they miss an inflection in it

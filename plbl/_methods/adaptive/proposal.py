@@ -172,7 +172,7 @@ def _attempt(
     wanted = jnp.where(
         state.within(Phase.DESCEND), jnp.maximum(wanted, limits.floor), state.tolerance
     )
-    small = ~again & ~(proposal.predicted > c.WORTHWHILE * wanted)
+    small = ~again & ~(step.attainable(domain, state) > c.WORTHWHILE * wanted)
     spent = ~again & restart.spent(state) & (found.bound.error <= state.tolerance)
     raises, raising, unfinished = None, jnp.array(False), jnp.array(False)
     if state.penalty is not None:
@@ -198,7 +198,7 @@ def _attempt(
             events,
             astray=change > 0,
             surveyed=attack.surveyed(state, model),
-            sharp=kicks.needed(state, limits, change),
+            sharp=kicks.needed(state, model, limits, change),
             audited=~suspect.any(),
             withholding=search.withheld.any(),
         )

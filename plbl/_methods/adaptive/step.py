@@ -192,6 +192,15 @@ def _weights(multipliers: Array, fallback: Array) -> Array:
     )
 
 
+def attainable(domain: feasible.Domain, state: AdaptiveState) -> Array:
+    """The predicted fall, less what comes of overstepping the rows by their rounding."""
+    bundle, proposal = state.bundle, state.proposal
+    if not domain.rows:
+        return proposal.predicted
+    prices = proposal.multipliers[bundle.size :][: domain.rows] / bundle.total(proposal.multipliers)
+    return proposal.predicted - jnp.fmax(prices @ domain.rounding(state.origin), 0)
+
+
 def within_reach(state: AdaptiveState) -> Proposal:
     """A probe goes the way of the long step, but only so far that its cut will be of use."""
     proposal = state.proposal

@@ -139,3 +139,12 @@ class TestMessages:
         assert_near(sols.fun, -1, 1e-4)
         for index in np.flatnonzero(~sols.success):
             assert "kink too sharp" in jax.tree.map(lambda leaf, i=index: leaf[i], sols).message
+
+
+def test_a_corner_is_proved_at_once_where_the_tolerance_is_down_to_rounding():
+    """The rows' allowance for rounding must not pass for a fall that is still to be had."""
+    given = lambda x: (jnp.abs(x - 2).sum(), jnp.sign(x - 2))
+    start, box = jnp.full(2, 2.0, jnp.float32), plbl.sets.Box(0.0, 1.0)
+    sol = plbl.minimize(given, start, value_and_grad=True, constraint=box)
+    assert sol.success and sol.nfev < 15
+    np.testing.assert_allclose(sol.x, 1, atol=1e-5)
