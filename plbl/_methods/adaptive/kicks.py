@@ -30,6 +30,7 @@ def needed(state: AdaptiveState, model: Model, limits: Tolerances, change: Array
     doubt |= state.penalty is not None  # separate models can cancel a slope that their sum has
     flat = jnp.sqrt(jnp.mean(attack.flattest(state, model) ** 2)) / search.stretches.min()
     valley = (kicks.sharpness > 0) | (c.NEAR * flat > attack.first_length(state, tolerance))
+    valley |= c.MOST_CHANGE * search.stretches.min() < 1  # it is far narrower than was guessed
     askew = search.stretches.max() > c.MOST_CHANGE * search.stretches.min()  # the units mislead
     doubt |= (_coarse(limits) & valley) | askew
     # Then, or where rounding keeps the proof loose, two solves agree by chance too often.
