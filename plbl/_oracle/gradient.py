@@ -12,8 +12,8 @@ from plbl._jax.varying import vary_like
 from plbl._oracle.terms import grouped
 
 
-def differentiate(primal: ClosedJaxpr, terms: int) -> tuple[ClosedJaxpr, bool]:
-    """The `Program.oracle` of `primal`, with so many `terms`; and whether reverse mode did it."""
+def differentiate(primal: ClosedJaxpr, terms: int) -> ClosedJaxpr:
+    """The `Program.oracle` of `primal`, with so many `terms`, by reverse mode where it can be."""
 
     def value(*inputs: Any) -> tuple[Any, list[Any]]:
         outputs = jaxprs.evaluate(primal, inputs)
@@ -30,10 +30,10 @@ def differentiate(primal: ClosedJaxpr, terms: int) -> tuple[ClosedJaxpr, bool]:
         return jax.make_jaxpr(outputs)(*primal.in_avals)
 
     try:
-        return oracle(reverse=True), True
+        return oracle(reverse=True)
     except ValueError as error:
         if "while" in jaxprs.primitive_names(primal) and "Reverse-mode" in str(error):
-            return oracle(reverse=False), False
+            return oracle(reverse=False)
         if jaxprs.calls_host(primal) and "callback" in str(error).lower():
             raise TypeError(
                 "fun calls the host through a callback, which JAX cannot differentiate. Return "

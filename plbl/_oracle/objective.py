@@ -34,7 +34,6 @@ class Program:
             the gradients of the terms, if there are any.
         primal: Maps ``x`` and the leading ``params`` to ``(value, *aux)``, where a sum's value is
             the vector of its terms. None if the gradient is the user's.
-        reversible: Whether reverse mode can differentiate it.
         source: `primal` as the user wrote it, before its derivatives were made safe.
         terms: How many terms get a model of their own; zero for an objective given whole.
         parts: The constraints that are given as functions, the inequalities first.
@@ -46,7 +45,6 @@ class Program:
         aux_treedef: Any,
         oracle: ClosedJaxpr,
         primal: ClosedJaxpr | None,
-        reversible: bool,
         compare_rules: bool = True,
         source: ClosedJaxpr | None = None,
         terms: int = 0,
@@ -55,7 +53,6 @@ class Program:
         self.aux_treedef = aux_treedef
         self.oracle = oracle
         self.primal = primal
-        self.reversible = reversible
         self.source = source
         self.terms = terms
         self.parts: tuple[Part, ...] = ()
@@ -180,11 +177,6 @@ class Objective:
     def differentiable(self) -> bool:
         """False if the program calls the host, which JAX cannot differentiate."""
         return not self.program.calls_host
-
-    @property
-    def reversible(self) -> bool:
-        """False if `value` has forward derivatives only, as with ``lax.while_loop``."""
-        return self.program.reversible and all(p.program.reversible for p in self.program.parts)
 
     @property
     def has_effects(self) -> bool:

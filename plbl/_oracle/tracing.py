@@ -169,12 +169,10 @@ def _program(call: _Call, source: ClosedJaxpr, aux_treedef: Any) -> tuple[Progra
     if terms and call.grouping:
         terms = groups(terms, sum(call.layout.sizes))
     if call.value_and_grad:
-        reversible = "while" not in jaxprs.primitive_names(rewritten)
         oracle = summed(rewritten, terms) if terms else rewritten
-        return Program(*about, oracle, None, reversible, call.compare_rules, None, terms), constants
-    oracle, reversible = differentiate(rewritten, terms)
-    oracle, rule_constants = jaxprs.hoist_constants(oracle)
-    program = Program(*about, oracle, rewritten, reversible, call.compare_rules, source, terms)
+        return Program(*about, oracle, None, call.compare_rules, None, terms), constants
+    oracle, rule_constants = jaxprs.hoist_constants(differentiate(rewritten, terms))
+    program = Program(*about, oracle, rewritten, call.compare_rules, source, terms)
     return program, [*constants, *copied(rule_constants)]
 
 

@@ -30,7 +30,7 @@ def deviation_gradient(w, X, y):
 def test_arguments_floats_and_closed_over_arrays_are_the_leaves():
     objective, _ = trace_objective(lambda w, y, scale: scale * deviation(w, X, y), W, (Y, 2.0))
     assert [leaf.shape for leaf in jax.tree.leaves(objective)] == [(8,), (), (8, 3)]
-    assert objective.differentiable and objective.reversible and not objective.has_effects
+    assert objective.differentiable and not objective.has_effects
     assert objective.aux_shape is None
 
 
@@ -81,7 +81,6 @@ def test_aux_is_differentiable_beside_a_given_gradient():
 def test_a_while_loop_is_differentiated_forwards():
     fun = lambda x: lax.while_loop(lambda y: y.sum() < 10, lambda y: 2 * y, x).max()
     np.testing.assert_allclose(cut(fun, np.array([1.0, 2.0]))[1], [0, 4])
-    assert not trace_objective(fun, np.ones(2))[0].reversible
 
 
 def test_effects_are_reported_and_happen_once():

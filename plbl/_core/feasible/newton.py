@@ -65,7 +65,7 @@ def solve(
     start = jnp.where(offsets < jnp.inf, warm.multipliers, 0)
 
     def step(state: _Iterate) -> _Iterate:
-        point, root, shrinkage = _linearise(shape, state.source, gradients)
+        point, root, shrinkage = _linearise(shape, state.source)
         base = point - centre - root(root(state.source - centre))
         warm = replace(state.warm, stale=jnp.array(True))
         model = qp.Problem.projection(jax.vmap(root)(gradients), offsets - gradients @ base)
@@ -125,9 +125,7 @@ def solve(
     )
 
 
-def _linearise(
-    shape: Shape, source: Array, gradients: Array
-) -> tuple[Array, Callable[[Array], Array], Array]:
+def _linearise(shape: Shape, source: Array) -> tuple[Array, Callable[[Array], Array], Array]:
     """The projection of `source`, the root of its Jacobian, and that Jacobian's scale.
 
     The root is exact for polyhedra and balls, whose Jacobian is a multiple of a projector.
