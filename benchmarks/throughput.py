@@ -18,7 +18,7 @@ import plbl
 from benchmarks import peers
 from benchmarks.families import FAMILIES, Data, Family
 from benchmarks.timing import best_of
-from plbl._jax.compiling import as_lane
+from plbl._jax.lanes import as_lane
 from plbl._oracle import trace_objective
 
 # For each number of variables, the size of a batch, and how many of its problems the peers solve.

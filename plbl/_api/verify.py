@@ -17,7 +17,7 @@ from plbl._core import feasible
 from plbl._core.bundle import Bundle, Cut
 from plbl._core.feasible import Domain
 from plbl._core.feasible.parameters import Constraint
-from plbl._jax import lanes
+from plbl._jax.lanes import as_lane
 from plbl._jax.pytrees import pytree, select
 from plbl._jax.tracers import is_traced
 from plbl._loop.driver import Options
@@ -159,7 +159,7 @@ def _verify(
 ) -> Array:
     domain = inputs.domain_of(constraint, objective.layout, point)
     claim = _claim(point, *claims)
-    return lanes.run(_check, objective, domain, options, point, points, *claim)
+    return as_lane(_check)(objective, domain, options, point, points, *claim)
 
 
 def _claim(point: Array, *claims: Any) -> tuple[Array, Array, Array]:
@@ -176,7 +176,7 @@ def _w_gap(
     objective: Objective, constraint: Constraint | None, point: Array, points: Array, radius: Array
 ) -> Array:
     domain = inputs.domain_of(constraint, objective.layout, point)
-    return lanes.run(_steepest, objective, domain, point, points, radius)
+    return as_lane(_steepest)(objective, domain, point, points, radius)
 
 
 def _sample(
@@ -243,12 +243,7 @@ def _window(domain: Domain, bundle: Bundle, spare: int = 0) -> Window:
 
 
 def _steepest(
-    _: lanes.Schedule,
-    objective: Objective,
-    domain: Domain,
-    point: Array,
-    points: Array,
-    radius: Array,
+    objective: Objective, domain: Domain, point: Array, points: Array, radius: Array
 ) -> Array:
     """Newton's method on the distance to the level set, from above, so each iterate is a bound."""
     centre, bundle, sound = _sample(objective, domain, point, points, sides=(1,))
@@ -276,7 +271,6 @@ class _Checking:
 
 
 def _check(
-    _: lanes.Schedule,
     objective: Objective,
     domain: Domain,
     options: Options,

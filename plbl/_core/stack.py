@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from plbl._jax.compiling import as_lane
 from plbl._jax.kernel import LARGE_MATRIX, LIBRARY_REDUCTION
+from plbl._jax.lanes import as_lane
 from plbl._jax.pytrees import assign, pytree, static, take
 
 T = TypeVar("T")

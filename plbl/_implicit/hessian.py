@@ -18,7 +18,7 @@ from plbl._implicit.pieces import Problem
 from plbl._implicit.probing import Finding, landing, novelty
 from plbl._implicit.scales import generic
 from plbl._implicit.tolerances import tolerances
-from plbl._jax import lanes
+from plbl._jax.lanes import as_lane
 from plbl._jax.pytrees import fold, pytree, take
 
 # Up to this many variables the inverse Hessian is stored. Above, conjugate gradients apply it.
@@ -42,7 +42,7 @@ class ReducedHessian:
 def examine(problem: Problem, found: Finding, moving: tuple[bool, ...]) -> ReducedHessian:
     """`moving` marks the objective's parameters that are being differentiated."""
     shape: ReducedHessian
-    shape, softness = lanes.run(partial(_examine, moving), problem, found)
+    shape, softness = as_lane(partial(_examine, moving))(problem, found)
     kept = still_selected(problem, found, shape.offsets)
     # A gradient that cannot be extrapolated is off by about the radius, which softness magnifies.
     tolerable = softness * found.radius <= tolerances(softness).stationary
@@ -66,7 +66,7 @@ def solve(
 
 
 def _examine(
-    moving: tuple[bool, ...], _: lanes.Schedule, problem: Problem, found: Finding
+    moving: tuple[bool, ...], problem: Problem, found: Finding
 ) -> tuple[ReducedHessian, Array]:
     kink, limits = found.kink, tolerances(found.centre)
     basis, hessian = kink.factors.basis, partial(curvature.weighted, problem, found)

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 
 from plbl._jax.kernel import is_checked_release
-from plbl._jax.lanes import run
+from plbl._jax.lanes import as_lane
 from plbl._jax.packing import Packing
 
 # These passes only improve a program, and on a solver's nested loops they take a third of the time.
@@ -98,8 +98,3 @@ def in_background(
 
     threading.Thread(target=work, name="plbl-compile").start()
     return Compiled(Packing.of(lowered.out_info).shapes, future)
-
-
-def as_lane(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` as one kernel, if it fits in one."""
-    return partial(run, lambda _, *operands: function(*operands))

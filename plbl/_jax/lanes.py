@@ -71,6 +71,11 @@ def run(function: Callable[..., Any], *operands: Any, counted: bool = False) -> 
     return jax.tree.unflatten(jax.tree.structure(result), [vary(leaf, axes) for leaf in results])
 
 
+def as_lane(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`run` for a `function` that takes no schedule: it is one kernel, if it fits in one."""
+    return partial(run, lambda _, *operands: function(*operands))
+
+
 def _execute(
     *operands: Array,
     solve: _Solve,

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -157,11 +156,7 @@ def _solve(
     # If the oracle cannot share a kernel with the rest of the loop, the rest gets its own.
     quiet = not options.progress and monitor is None
     apart = not quiet or not all(fits(oracle.jaxpr) for oracle in objective.program.oracles)
-    turn = (
-        partial(lanes.run, lambda _, *inputs: advance(*inputs))
-        if schedule.in_turn and apart
-        else advance
-    )
+    turn = lanes.as_lane(advance) if schedule.in_turn and apart else advance
 
     def show(running: Array, loop: _Loop) -> None:
         if schedule.lanes is not None:

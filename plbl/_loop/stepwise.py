@@ -17,7 +17,8 @@ from plbl._core.bundle import Cut
 from plbl._core.feasible import Domain
 from plbl._core.status import RUNNING
 from plbl._jax import room
-from plbl._jax.compiling import Compiled, QuickJit, as_lane, in_background
+from plbl._jax.compiling import Compiled, QuickJit, in_background
+from plbl._jax.lanes import as_lane
 from plbl._jax.packing import Packing
 from plbl._loop import driver
 from plbl._loop.driver import Options, Outcome
