@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
-from typing import Any, TypeVar
+from functools import partial, reduce
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -115,22 +115,7 @@ class Stack:
         live: Array,
     ) -> Sequence[Array]:
         """Each slot's sum of each of `terms(vector, *operands)`, which works entry by entry."""
-
-        entry = jnp.zeros((1, 1), self.array.dtype)
-        count = len(terms(*[entry] * (1 + len(operands))))
-
-        def of_all(stack: Stack, operands: Sequence["Stack | Array"], live: Array) -> Any:
-            def sum_up(block: _Block) -> Sequence[Array]:
-                parts = [
-                    block.of(one.array) if isinstance(one, Stack) else jnp.expand_dims(one, axis)
-                    for one in (stack, *operands)
-                ]
-                return _sums(terms(*parts), 1 - axis)
-
-            return stack._per_slot(sum_up, count, live)
-
-        axis = self.axis
-        return _vectorised(of_all, self.array)(self, operands, live)
+        return _vectorised(partial(_slot_sums, terms), self.array)(self, operands, live)
 
     def combine(self, weights: Array) -> Array:
         """The weighted sum of the vectors."""
@@ -236,6 +221,23 @@ class _Block:
 
 def row_norms(matrix: Array) -> Array:
     return _norms(*_vectorised(lambda rows: _sums([rows**2, jnp.abs(rows)], 1), matrix)(matrix))
+
+
+def _slot_sums(
+    terms: Callable[..., Sequence[Array]],
+    stack: Stack,
+    operands: Sequence[Stack | Array],
+    live: Array,
+) -> Sequence[Array]:
+    def sum_up(block: _Block) -> Sequence[Array]:
+        parts = [
+            block.of(one.array) if isinstance(one, Stack) else jnp.expand_dims(one, stack.axis)
+            for one in (stack, *operands)
+        ]
+        return _sums(terms(*parts), 1 - stack.axis)
+
+    entry = jnp.zeros((1, 1), stack.array.dtype)
+    return stack._per_slot(sum_up, len(terms(*[entry] * (1 + len(operands)))), live)
 
 
 def _vectorised(sums: Callable[..., T], over: Array) -> Callable[..., T]:
