@@ -45,6 +45,10 @@ class Relations:
         """The change in each value over the last digits of `point`."""
         return jnp.finfo(point.dtype).eps * (jnp.abs(self.gradients) @ jnp.abs(point))
 
+    def steepness(self, units: Array) -> Array:
+        """The length of each gradient, in these `units` of the variables."""
+        return jnp.linalg.norm(units[None, :] * self.gradients, axis=1)
+
     def by_side(self, rows: Array, sign: int = -1) -> Array:
         """`rows`, and those of the equalities again times `sign`: each is two inequalities."""
         return jnp.concatenate([rows, sign * rows[len(rows) - self.equalities :]])

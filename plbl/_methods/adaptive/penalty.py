@@ -68,7 +68,7 @@ def strays(state: AdaptiveState, cut: Cut) -> Array:
     """
     (old, here), there, units = parts_of(state), cut.relations, state.metric.units
     assert there is not None
-    slopes = jnp.linalg.norm(units[None, :] * there.gradients, axis=1)
+    slopes = there.steepness(units)
     length = jnp.linalg.norm((cut.point - state.centre.point) / units)
     far = there.violations - here.violations > c.CANCELLING * slopes * length
     worse = old.weights @ there.violations > old.weights @ here.violations
@@ -104,7 +104,7 @@ def even_slopes(state: AdaptiveState, cut: Cut) -> Array:
     """
     relations, units, own = cut.relations, state.metric.units, jnp.abs(objective_gradient(state))
     assert relations is not None
-    lengths = jnp.linalg.norm(units[None, :] * relations.gradients, axis=1)
+    lengths = relations.steepness(units)
     bearing = (relations.is_equality | (relations.values > 0) | (shares(state) > 0)) & (lengths > 0)
     weights = jnp.where(bearing, jnp.linalg.norm(units * own) / lengths, 0)
     slopes = jnp.maximum(own, (weights[:, None] * jnp.abs(relations.gradients)).max(axis=0))
@@ -149,6 +149,6 @@ def opening_weights(cut: Cut, units: Array) -> Array:
     change = length * jnp.linalg.norm(units * cut.gradient)
     # At a stationary point of the objective its slope is that of the nudge, and says nothing.
     change = jnp.where(change > eps**0.5 * jnp.minimum(jnp.abs(cut.value) + eps**0.5, 1), change, 1)
-    sizes = length * jnp.linalg.norm(units[None, :] * relations.gradients, axis=1)
+    sizes = length * relations.steepness(units)
     sizes = jnp.maximum(sizes, jnp.abs(relations.values))
     return power_of_two(change / jnp.where(sizes > c.DISPARITY * eps**2, sizes, 1))

@@ -120,7 +120,7 @@ def _relief(state: AdaptiveState) -> Array:
     """The factors by which to lower the weights. They grow reluctant, so that nothing cycles."""
     (old, relations), units = penalty.parts_of(state), state.metric.units
     force = jnp.linalg.norm(units * penalty.objective_gradient(state))
-    even = force / jnp.linalg.norm(units[None, :] * relations.gradients, axis=1)
+    even = force / relations.steepness(units)
     needed = jnp.maximum(c.HEADROOM * jnp.abs(penalty.prices(state)), c.LIGHTEST * even)
     needed *= old.caution
     reluctance = 2 * (1 + jnp.sqrt(sizes.slowness(state)))
