@@ -18,7 +18,7 @@ from plbl._api.batch_axes import Lanes, split_lanes
 from plbl._api.solution import Solution
 from plbl._api.task import perform
 from plbl._jax import room
-from plbl._jax.tracers import is_plain, is_traced
+from plbl._jax.tracers import is_plain, is_readable, is_traced
 from plbl._loop.progress import describe, open_bar
 from plbl._oracle import is_pure, waits_for_host
 from plbl._oracle.arrays import copied
@@ -77,7 +77,7 @@ def minimize_batch(
         lanes = split_lanes(fun, x0, args, in_axes, options)
         if not lanes.count:
             return _no_solutions(lanes, keep_state)
-        readable = all(map(_is_readable, jax.tree.leaves(lanes)))
+        readable = all(map(is_readable, jax.tree.leaves(lanes)))
         workers = _workers(lanes, devices) if readable else 1
         chunk = _chunk_size(lanes, devices.size, workers, chunk_size)
         form: dict[str, Any] = {"devices": devices, "chunk": chunk, "keep_state": keep_state}
@@ -117,11 +117,6 @@ def _no_solutions(lanes: Lanes, keep_state: bool) -> Solution:
     shapes = jax.eval_shape(jax.vmap(lambda own: perform(lanes.task_for(own))), lanes.own)
     empty: Solution = jax.tree.map(jnp.zeros_like, shapes)
     return empty if keep_state else replace(empty, state=None)
-
-
-def _is_readable(leaf: Any) -> bool:
-    """Whether this process can slice `leaf` by itself."""
-    return not is_traced(leaf) and getattr(leaf, "is_fully_addressable", True)
 
 
 def _chunk_size(lanes: Lanes, devices: int, workers: int, most: int | None) -> int:

@@ -15,7 +15,7 @@ from plbl._core.feasible import Domain
 from plbl._core.feasible.parameters import Constraint, as_set
 from plbl._core.pool import own_slots
 from plbl._jax.tracers import is_plain, is_traced
-from plbl._loop.driver import DEFAULT_CTOL, DEFAULT_TOLERANCES, LARGEST_PATH, Options
+from plbl._loop.driver import DEFAULT_CTOL, DEFAULT_TOLERANCES, Options, keeps_path
 from plbl._loop.monitor import Listener, Monitor
 from plbl._loop.warm_start import State
 from plbl._methods.adaptive import AdaptiveLevel
@@ -90,14 +90,14 @@ def check_warm_start(warm_start: Any, start: Array) -> None:
 def memory(cuts: int, objective: Objective, start: Array, history: int | None = None) -> int:
     """About how many bytes the buffers of one solve take."""
     aux = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(objective.aux_shape))
-    path = (history or 0) * start.size
     numbers = cuts * (BUFFERS * start.size + min(cuts, start.size))
     inequalities, equalities = objective.program.relations or (0, 0)
     parts, sides = max(objective.program.terms, 1), inequalities + 2 * equalities
     if objective.program.terms or sides:  # each has some cuts of its own, and a row of `aux`
         slots = cuts + sides + own_slots(parts + sides, start.size)
         numbers, cuts, aux = numbers + BUFFERS * slots * start.size, slots, -(-aux // parts)
-    numbers += 2 * (history or 0) + (2 * path if path <= LARGEST_PATH else 0)
+    if history:
+        numbers += 2 * history * (1 + start.size if keeps_path(history, start) else 1)
     return int(numbers * start.dtype.itemsize + cuts * aux)
 
 

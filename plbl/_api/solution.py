@@ -10,7 +10,7 @@ from jax import Array
 from plbl._certificate import Certificate
 from plbl._core.status import INEXACT, MESSAGES, NO_FEASIBLE_POINT, Stall, Status, stall_message
 from plbl._jax.pytrees import pytree
-from plbl._jax.tracers import is_traced
+from plbl._jax.tracers import is_readable, is_traced
 from plbl._loop.driver import History
 from plbl._loop.warm_start import State
 
@@ -173,10 +173,7 @@ class _Brief:
 def _concrete(*leaves: Any) -> bool:
     """Whether these hold numbers that this process can read, as they do outside transformations."""
     return all(
-        isinstance(leaf, Array | np.ndarray | np.generic)
-        and not is_traced(leaf)
-        and getattr(leaf, "is_fully_addressable", True)
-        and leaf.size > 0
+        isinstance(leaf, Array | np.ndarray | np.generic) and is_readable(leaf) and leaf.size > 0
         for leaf in leaves
     )
 

@@ -16,6 +16,7 @@ from plbl._certificate import Certificate, proof
 from plbl._core import feasible
 from plbl._core.bundle import Bundle, Cut
 from plbl._core.feasible import Domain
+from plbl._core.feasible.nudge import generic
 from plbl._core.feasible.parameters import Constraint
 from plbl._jax.lanes import as_lane
 from plbl._jax.pytrees import pytree, select
@@ -205,9 +206,8 @@ def _sample(
 
 
 def _beside(points: Array, roundings: float) -> Array:
-    draws = np.random.default_rng(0).uniform(-0.5, 0.5, points.shape[-1])
     direction = jnp.asarray(
-        np.broadcast_to(draws + np.copysign(0.5, draws), points.shape), points.dtype
+        np.broadcast_to(generic(points.shape[-1], 0), points.shape), points.dtype
     )
     size = jnp.where(points == 0, 1, jnp.abs(points))
     return points + roundings * jnp.finfo(points.dtype).eps * size * direction

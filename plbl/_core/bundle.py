@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from plbl._core.stack import Stack
-from plbl._jax.pytrees import assign, only, pytree, take
+from plbl._jax.pytrees import assign, is_float, only, pytree, take
 from plbl._oracle.relations import Relations
 from plbl._oracle.terms import Terms
 
@@ -182,7 +182,3 @@ class Bundle:
             return jnp.where(total > 0, jnp.where(share > 0, share * stacked, 0).sum(0), single)
 
         return jax.tree.map(average, self.aux, fallback)
-
-
-def is_float(leaf: Array) -> bool:
-    return bool(jnp.issubdtype(leaf.dtype, jnp.inexact))

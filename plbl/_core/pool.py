@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from plbl._core.bundle import Bundle, Cut, is_float
+from plbl._core.bundle import Bundle, Cut
 from plbl._core.stack import Stack
-from plbl._jax.pytrees import pytree, static
+from plbl._jax.pytrees import is_float, pytree, static
 from plbl._oracle.terms import Terms, grouped
 
 # Besides the usual slots, each term adds room for its cut at the centre, one that the last step

@@ -11,11 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from plbl._jax.pytrees import is_float
+
 T = TypeVar("T")
-
-
-def is_float(leaf: Any) -> bool:
-    return bool(jnp.issubdtype(leaf.dtype, jnp.inexact))
 
 
 def moves(tangent: Any) -> bool:

@@ -14,6 +14,7 @@ from plbl._implicit import conditions, masking, study, weighing
 from plbl._implicit.hessian import ReducedHessian
 from plbl._implicit.pieces import Problem
 from plbl._implicit.probing import Finding
+from plbl._jax.pytrees import is_float
 from plbl._jax.tracers import primals_of, untransformed
 from plbl._loop.driver import Options, Outcome
 from plbl._methods.base import Method
@@ -95,7 +96,7 @@ def _outputs(
 
 
 def _moving_as(known: Array, model: Array) -> Array:
-    return _borrow(known, model) if masking.is_float(known) else known
+    return _borrow(known, model) if is_float(known) else known
 
 
 @jax.custom_jvp

@@ -13,8 +13,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from plbl._jax import jaxprs
-from plbl._jax.references import Identity, wrapped_reference
-from plbl._jax.tracers import is_traced
+from plbl._jax.references import Identity, hashable, wrapped_reference
+from plbl._jax.tracers import is_readable
 
 # Custom rules usually call their own function, so they unfold without end. They are compared
 # through the second derivative, which is what differentiating a solution takes.
@@ -30,16 +30,12 @@ def fingerprint(value: Any, depth: int = RULE_DEPTH) -> Any:
         return type(value), tuple(fingerprint(part, depth) for part in value)
     if isinstance(value, np.ndarray | jax.Array):
         return _contents(value)
-    try:
-        hash(value)
-    except TypeError:
-        return Identity(value)
-    return type(value), value
+    return type(value), hashable(value)
 
 
 def _contents(array: Any) -> Any:
     """An array that is compiled into the program. The same one may hold other numbers by now."""
-    if is_traced(array) or not getattr(array, "is_fully_addressable", True):
+    if not is_readable(array):
         return Identity(array)
     numbers = array
     if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):

@@ -29,6 +29,10 @@ def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(frozen)
 
 
+def is_float(leaf: Any) -> bool:
+    return bool(jnp.issubdtype(leaf.dtype, jnp.inexact))
+
+
 def select(condition: jax.Array, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)

@@ -26,6 +26,15 @@ class Identity:
         return isinstance(other, Identity) and self.value is other.value
 
 
+def hashable(value: Any) -> Hashable:
+    """`value`, or its `Identity` if it has no hash."""
+    try:
+        hash(value)
+    except TypeError:
+        return Identity(value)
+    return value
+
+
 def reference(value: Any) -> Hashable:
     """A key that two objects share only if either can stand for the other, now and later."""
     if type(value) in _IMMUTABLE:

@@ -15,6 +15,11 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def is_readable(value: Any) -> bool:
+    """Whether this process can read all the numbers of `value` by itself."""
+    return not is_traced(value) and getattr(value, "is_fully_addressable", True)
+
+
 def is_plain() -> bool:
     """Whether no transformation is in progress."""
     with untransformed():

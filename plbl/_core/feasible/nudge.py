@@ -69,7 +69,11 @@ def _middle(domain: Domain, left: Array, right: Array) -> Array:
     return middle if domain.shape is None else domain.shape.deepen(middle)
 
 
-def _generic(like: Array, seed: int) -> Array:
+def generic(size: int, seed: int) -> np.ndarray:
     """A fixed vector with no pattern in its signs, and entries between 1/2 and 1 in size."""
-    draws = np.random.default_rng(seed).uniform(-0.5, 0.5, like.size)
-    return jnp.asarray(draws + np.copysign(0.5, draws), like.dtype)
+    draws = np.random.default_rng(seed).uniform(-0.5, 0.5, size)
+    return draws + np.copysign(0.5, draws)
+
+
+def _generic(like: Array, seed: int) -> Array:
+    return jnp.asarray(generic(like.size, seed), like.dtype)

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from plbl._jax import jaxprs
-from plbl._jax.fingerprint import Identity, parameters
+from plbl._jax.fingerprint import parameters
 from plbl._jax.jaxprs import ClosedJaxpr, JaxprEqn, Literal
+from plbl._jax.references import hashable
 from plbl._jax.varying import vary_like
 
 _CALLS = frozenset({"jit", "closed_call", "remat2", "checkpoint"})
@@ -189,19 +190,11 @@ def _inline(program: Any, inputs: Sequence[Node], seen: dict[Hashable, Any]) -> 
 
     for eqn in jaxpr.eqns:
         operands = tuple(map(read, eqn.invars))
-        key = eqn.primitive, operands, tuple(map(_hashable, eqn.params.items()))
+        key = eqn.primitive, operands, tuple(map(hashable, eqn.params.items()))
         if key not in seen or eqn.effects:
             seen[key] = _results(eqn, operands, seen)
         nodes.update(zip(eqn.outvars, seen[key], strict=True))
     return list(map(read, jaxpr.outvars))
-
-
-def _hashable(value: Any) -> Hashable:
-    try:
-        hash(value)
-    except TypeError:
-        return Identity(value)
-    return value
 
 
 def _results(eqn: JaxprEqn, operands: tuple[Node, ...], seen: dict[Hashable, Any]) -> list[Node]:
