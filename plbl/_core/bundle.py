@@ -92,7 +92,7 @@ class Bundle:
         return 1
 
     def spread(self, per_model: Array) -> Array:
-        """For each cut, the number of its model."""
+        """For each cut, its model's entry of `per_model`."""
         return per_model
 
     def mask(self, slots: Array) -> Array:

@@ -19,7 +19,7 @@ positive weights. Those equations are smooth even though `f` is not, so they are
     probing     which pieces and faces meet at a point
     pieces      those pieces and faces as smooth functions
     scales      units in which one tolerance suits every problem
-    tolerances  every threshold, by precision
+    tolerances  the thresholds that depend on the precision
 """
 
 from plbl._implicit.pieces import Problem

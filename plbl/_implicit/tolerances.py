@@ -1,4 +1,4 @@
-"""Every threshold of the rule. All are in the units of `scales`, where the problem has size one."""
+"""The thresholds that depend on the precision, in units where the problem has size one."""
 
 from dataclasses import dataclass
 from math import inf
@@ -35,7 +35,7 @@ class Tolerances:
         scout: A rough look from afar, from which a Newton step lands on the kink at a fraction of
             the cost of a polish. It opens an attempt of infinite gap, unless the solve has reached
             the scout's own gap. None where the precision leaves no room between the two radii.
-        sharp_attempts: How many of those have a radius small enough for the derivative of `x`.
+        sharp_attempts: How many attempts have a radius small enough for the derivative of `x`.
         settled: A weighted gradient and a Newton step this short end the search.
         stationary: One longer than this leaves even the value without a derivative.
         distance: How long a Newton step to the minimiser may be, for the derivative of `x`.

@@ -1,1 +1,1 @@
-"""The one loop of every solve, and its single turn for callers who own the loop."""
+"""One turn of a solve, and the loops around it: compiled, in Python, or the caller's own."""

@@ -1,4 +1,4 @@
-"""The one loop of every solve: the oracle call, the budget, the history and warm starts."""
+"""A solve as one program: the oracle call, the budget, the history and warm starts."""
 
 from collections.abc import Callable
 from dataclasses import replace
