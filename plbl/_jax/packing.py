@@ -10,11 +10,14 @@ from typing import Any
 import jax
 from jax import Array, lax
 
+from plbl._jax.pytrees import telling_classes_apart
+
 # A larger leaf stays an array of its own, which a program can update in place.
 LARGEST_PACKED = 1024
 _PACKED = "bool", "int32", "float32", "float64"
 
 
+@telling_classes_apart
 @dataclass(frozen=True)
 class Packing:
     """Joins the small leaves of each dtype, in pytrees of one structure."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from operator import attrgetter
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -26,7 +27,53 @@ def static(default: Any = dataclasses.MISSING, *, kw_only: bool = False) -> Any:
 def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass that passes through `jit`, `vmap` and loops."""
     frozen = dataclasses.dataclass(frozen=True, repr="__repr__" not in vars(cls))(cls)
-    return jax.tree_util.register_dataclass(frozen)
+    return register(frozen)
+
+
+def register(cls: type[T]) -> type[T]:
+    """Make a dataclass a pytree. Unflattening skips `__init__`: JAX fills leaves with anything.
+
+    With `register_dataclass`, the structures of classes with as many fields compare equal. Only
+    their hashes differ, and `jit` reads just a few bits of those, so now and then it would run the
+    program of a `Box` for a `Ball`.
+    """
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    moving = [field.name for field in fields if field.name not in fixed]
+    names, keys = fixed + moving, [jax.tree_util.GetAttrKey(name) for name in moving]
+    settings_of, children_of = _getter(fixed), _getter(moving)
+
+    def flatten(tree: Any) -> tuple[Any, Any]:
+        return children_of(tree), settings_of(tree)
+
+    def flatten_with_keys(tree: Any) -> tuple[Any, Any]:
+        return list(zip(keys, children_of(tree), strict=True)), settings_of(tree)
+
+    def unflatten(settings: Any, children: Any) -> Any:
+        tree = object.__new__(cls)
+        vars(tree).update(zip(names, (*settings, *children), strict=True))
+        return tree
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    return cls
+
+
+def _getter(names: list[str]) -> Callable[[Any], tuple[Any, ...]]:
+    """`attrgetter`, which is fast, but gives a tuple only for several names."""
+    if len(names) > 1:
+        return attrgetter(*names)
+    return lambda tree: tuple([getattr(tree, name) for name in names])
+
+
+def telling_classes_apart(cls: type[T]) -> type[T]:
+    """Make a dataclass's `==` see the user's classes in its `treedef`, as only its hash does."""
+    equal: Any = cls.__eq__
+
+    def strictly(self: Any, other: Any) -> Any:
+        return equal(self, other) is True and hash(self.treedef) == hash(other.treedef)
+
+    cls.__eq__ = strictly  # type: ignore[method-assign]
+    return cls
 
 
 def is_float(leaf: Any) -> bool:

@@ -10,7 +10,7 @@ from typing import Any
 
 from jax.tree_util import PyTreeDef
 
-_IMMUTABLE = (type(None), bool, int, str, bytes, frozenset, PyTreeDef)
+_IMMUTABLE = (type(None), bool, int, str, bytes, frozenset)
 
 
 class Identity:
@@ -39,6 +39,8 @@ def reference(value: Any) -> Hashable:
     """A key that two objects share only if either can stand for the other, now and later."""
     if type(value) in _IMMUTABLE:
         return type(value).__name__, value
+    if type(value) is PyTreeDef:  # only its hash tells two dataclasses apart
+        return value, hash(value)
     if type(value) is float:
         return float, value.hex()
     if type(value) is tuple:

@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from plbl._jax.callbacks import call_host
+from plbl._jax.pytrees import telling_classes_apart
 from plbl._jax.references import reference
 from plbl._jax.tracers import is_traced
 from plbl._oracle import calls
 from plbl._oracle.layout import Layout, is_real, layout_of
 
 
+@telling_classes_apart
 @dataclasses.dataclass(frozen=True)
 class _AuxSpec:
     treedef: Any

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from plbl._jax.pytrees import telling_classes_apart
 from plbl._oracle.arrays import copied
 
 
+@telling_classes_apart
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """The structure of ``x0``, with the shape and float dtype of each leaf."""

@@ -14,6 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 from plbl._jax import jaxprs
 from plbl._jax.fingerprint import RULE_DEPTH, fingerprint
 from plbl._jax.jaxprs import ClosedJaxpr
+from plbl._jax.pytrees import register
 from plbl._jax.varying import vary_like
 from plbl._oracle.layout import Layout
 from plbl._oracle.relations import Relations
@@ -86,7 +87,10 @@ class Program:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Program) and self._key == other._key)
+        # The structures of two dataclasses of the user's may differ in nothing but their hashes.
+        return self is other or (
+            isinstance(other, Program) and self._hash == other._hash and self._key == other._key
+        )
 
     def __repr__(self) -> str:
         return f"Program(variables={sum(self.layout.sizes)}, dtype={self.layout.dtype})"
@@ -106,7 +110,7 @@ class Part:
         return sum(self.result.sizes)
 
 
-@jax.tree_util.register_dataclass
+@register
 @dataclasses.dataclass(frozen=True, eq=False)
 class Objective:
     """A function of one flat vector, whose gradients are valid cuts.

@@ -3,14 +3,14 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from plbl._jax.pytrees import register
 from plbl._oracle.objective import Answer, Objective
 
 
-@jax.tree_util.register_dataclass
+@register
 @dataclasses.dataclass(frozen=True, eq=False)
 class Penalised(Objective):
     """Its last param is the weights. Above the multipliers, they keep the minimiser."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from plbl._jax.pytrees import static
+from plbl._jax.pytrees import register, static
 from plbl._jax.tracers import is_traced
 
 T = TypeVar("T")
@@ -27,22 +27,8 @@ RANGES: dict[str, tuple[str, Callable[[Any], Any]]] = {
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def checked_pytree(cls: type[T]) -> type[T]:
-    """Like `pytree`, but unflattening skips `__post_init__`: JAX fills leaves with anything."""
-    frozen: Any = dataclasses.dataclass(frozen=True)(cls)
-    fixed = [field.name for field in dataclasses.fields(frozen) if field.metadata.get("static")]
-    leaves = [field.name for field in dataclasses.fields(frozen) if field.name not in fixed]
-
-    def flatten(method: T) -> tuple[Any, Any]:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(method, name)) for name in leaves]
-        return children, tuple(getattr(method, name) for name in fixed)
-
-    def unflatten(settings: Any, children: Any) -> T:
-        method = object.__new__(frozen)
-        vars(method).update(zip(fixed + leaves, (*settings, *children), strict=True))
-        return method
-
-    jax.tree_util.register_pytree_with_keys(frozen, flatten, unflatten)
-    return frozen
+    """A pytree whose `__post_init__` checks its fields, which unflattening skips."""
+    return register(dataclasses.dataclass(frozen=True)(cls))
 
 
 def check(method: Any, *, batched: bool) -> None:
