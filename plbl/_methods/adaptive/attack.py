@@ -70,16 +70,23 @@ def survey(state: AdaptiveState, cut: Cut, tolerance: Array) -> AdaptiveState:
 
     # A ray that is too long may pass over the concavity, and one that is too short cannot show it.
     long = sag > jnp.maximum(c.MOST_CHANGE * aim, rise / c.MOST_CHANGE)
-    short = (jnp.abs(sag) < tolerance) & (nonconvex | ~state.curvature.flat.any())
+    # A linear piece excuses that, unless it is a plateau, beyond which anything may lie.
+    polyhedral = ~nonconvex & state.curvature.flat.any() & cut.gradient.any()
+    short = (jnp.abs(sag) < tolerance) & ~polyhedral
     factor = jnp.where(clear, jnp.minimum(jnp.sqrt(aim / jnp.abs(sag)), c.RAY), c.RAY)
     factor = jnp.where(long | short, factor, 1)
-    # A variable whose unit is far too small takes no part, and that is where a saddle may be.
+    # A variable whose unit is far too long can account for all the sag, and the rest are spared.
+    sags = new_slopes(state, cut) * jnp.abs(move)
+    spared = jnp.minimum(factor * jnp.sqrt(sags.max() / sags), 1)
+    factor = jnp.where(long & nonconvex & (spared > factor) & (sags > 0), spared, factor)
+    # One whose unit is far too short takes no part, and that is where a saddle may be.
     parts = jnp.abs(cut.gradient * move) * move.size * factor**2
     meant = state.metric.units * search.stretches * first_length(state, tolerance)
     free = c.RAY * jnp.abs(move) > meant  # no bound has stopped it
     weak = nonconvex & free & (parts > 0) & (parts < tolerance)
     factors = factor * jnp.where(weak, jnp.minimum(jnp.sqrt(aim / parts), c.DISPARITY), 1)
-    retry = (search.rays == 0) & (long | short | weak.any())
+    # A bound may have stopped that variable on the first ray.
+    retry = ((search.rays == 0) & (long | short | weak.any())) | (long & nonconvex)
     retry &= search.retries < jnp.where(nonconvex | short, c.RETRIES, c.RETRIES // 2)
 
     bending = jnp.where(clear & ~retry & (rise > 0), jnp.clip(sag / rise, -1, 1), 0)
@@ -96,6 +103,11 @@ def survey(state: AdaptiveState, cut: Cut, tolerance: Array) -> AdaptiveState:
             retries=search.retries + retry.astype(jnp.int32),
         ),
     )
+
+
+def new_slopes(state: AdaptiveState, cut: Cut) -> Array:
+    """How far curvature has changed each slope. The proof's own have both signs, at a kink."""
+    return jnp.abs(jnp.abs(cut.gradient) - state.proposal.mass)
 
 
 def surveyed(state: AdaptiveState, model: Model) -> Array:

@@ -16,10 +16,9 @@ from plbl._methods.adaptive.step import Model
 from plbl._methods.adaptive.tolerance import Tolerances
 
 
-def needed(state: AdaptiveState, model: Model, limits: Tolerances, change: Array) -> Array:
-    """Whether the answer needs one more solve to agree with it."""
+def needed(state: AdaptiveState, model: Model, limits: Tolerances, moved: Array) -> Array:
+    """Whether the answer needs one more solve to agree with it. `moved` is from `change`."""
     kicks, search, tolerance = state.kicks, state.search, limits.nominal
-    loosest = jnp.maximum(state.tolerance, c.NONCONVEX_SHARE * tolerance)
     # The first sign rests on guesses at the function's size, and the second on none: both sides of
     # a heavy penalty's kink bend alike.
     doubt = _sharp(state, limits)
@@ -28,16 +27,18 @@ def needed(state: AdaptiveState, model: Model, limits: Tolerances, change: Array
     )
     doubt |= (search.curvature == 0) | (sizes.slowness(state) > c.LONG_RUN**2)
     doubt |= state.penalty is not None  # separate models can cancel a slope that their sum has
+    # A variable that ends where it began, as few do by chance, may lie on a plane of symmetry.
+    travel = jnp.abs(state.centre.point - state.sizes.start) / state.metric.units
+    doubt |= c.RAY * travel.size * travel.min() < travel.mean()
     flat = jnp.sqrt(jnp.mean(attack.flattest(state, model) ** 2)) / search.stretches.min()
     valley = (kicks.sharpness > 0) | (c.NEAR * flat > attack.first_length(state, tolerance))
     valley |= c.MOST_CHANGE * search.stretches.min() < 1  # it is far narrower than was guessed
-    askew = search.stretches.max() > c.MOST_CHANGE * search.stretches.min()  # the units mislead
-    doubt |= (_coarse(limits) & valley) | askew
-    # Then, or where rounding keeps the proof loose, two solves agree by chance too often.
-    wanted = jnp.where(askew | (loosest > 2 * c.NONCONVEX_SHARE * tolerance), 2, 1)
+    doubt |= _coarse(limits) & valley
+    # Where rounding keeps the proof loose, two solves agree by chance too often.
+    wanted = jnp.where(state.tolerance > 2 * c.NONCONVEX_SHARE * tolerance, 2, 1)
     if state.penalty is not None:  # rays leave the feasible set, so they miss an inflection in it
         wanted = jnp.where(c.NEAR * c.RAY * _away(state) > kicks.distance, 2, wanted)
-    agreements = jnp.where(change == 0, kicks.agreements + 1, 0)
+    agreements = jnp.where(moved == 0, kicks.agreements + 1, 0)
     return state.curvature.nonconvex & (doubt | (kicks.call > 0)) & (agreements < wanted)
 
 
@@ -48,7 +49,7 @@ def lengthen(state: AdaptiveState, ray: Array, limits: Tolerances) -> Array:
     climb *= jnp.maximum(state.kicks.sharpness, c.MARGIN)
     least = c.KICK * sizes.length(state) * ray.size**0.5
     factor = jnp.maximum(jnp.sqrt(2 * climb / curvature), least) / length
-    factor = jnp.where(curvature > 0, jnp.minimum(factor, c.RAY), 1)
+    factor = jnp.where(curvature > 0, jnp.minimum(factor, c.DISPARITY), 1)
     kick = ray * factor / c.MOST_CHANGE ** (state.kicks.retreats.astype(length.dtype) / 2)
     if state.penalty is None:
         return kick
@@ -82,12 +83,12 @@ def _coarse(limits: Tolerances) -> Array:
     return limits.floor * c.DISPARITY > limits.nominal
 
 
-def upheld(state: AdaptiveState, limits: Tolerances, change: Array) -> Array:
+def upheld(state: AdaptiveState, limits: Tolerances, moved: Array) -> Array:
     """Whether the last solve agreed with the one before, and rounding left room to tell."""
     sharpness = jnp.maximum(state.kicks.sharpness, sizes.slowness(state))
     hidden = jnp.minimum(state.verdict.bound.error, limits.floor) * sharpness
     hidden = jnp.maximum(jnp.where(state.curvature.nonconvex, hidden, 0), 2 * limits.floor)
-    return (hidden <= limits.accepted) & ((state.kicks.call == 0) | (change == 0))
+    return (hidden <= limits.accepted) & ((state.kicks.call == 0) | (moved == 0))
 
 
 def record(state: AdaptiveState, limits: Tolerances) -> Kicks:

@@ -35,7 +35,7 @@ class Events:
     crawling: Array | bool = False  # the descent is slow, along a curved kink
     landed: Array | bool = False  # the landing is over
     promising: Array | bool = False  # and a leap from it is worth its calls
-    guided: Array | bool = False  # relations have models, which lead back from a kick
+    guided: Array | bool = False  # steps lead back from a kick: no kink, or models of relations
     # After a QP:
     small: Array | bool = False  # the step promises too little to be worth a call
     stuck: Array | bool = False  # there is no step left to take, or none has helped for long

@@ -129,8 +129,17 @@ def _excursion(state: AdaptiveState, model: step.Model, best: Array, limits: Tol
 
 
 def _back_inside(domain: Domain, state: AdaptiveState, goal: Array) -> Array:
-    goal, found = feasible.nearest(domain, goal, state.metric.units)
-    return jnp.where(found, goal, state.origin)
+    """The nearest feasible point. A kick rebounds halfway, to leave no variable on a bound."""
+
+    def approach(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        turn, last = carry
+        aim = jnp.where(turn == 0, goal, 2 * last - goal)
+        nearest, found = feasible.nearest(domain, aim, state.metric.units)
+        nearest = jnp.where(found, nearest, state.origin)
+        return turn + 1, jnp.where(turn == 0, nearest, (last + nearest) / 2)
+
+    turns = 1 + state.within(Phase.KICK).astype(jnp.int32)
+    return loop(lambda carry: carry[0] < turns, approach, (jnp.int32(0), goal), trips=1)[1]
 
 
 def _attempt(

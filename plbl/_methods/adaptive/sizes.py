@@ -13,7 +13,7 @@ from plbl._methods.adaptive.state import AdaptiveState, Sizes
 def opening(cut: Cut, step: Array) -> Sizes:
     """What the start and the first `step` suggest."""
     slopes, size = jnp.abs(cut.gradient), jnp.abs(cut.value)
-    return Sizes(slopes, slopes, jnp.abs(step), size, size, jnp.zeros_like(size))
+    return Sizes(slopes, slopes, jnp.abs(step), cut.point, size, size, jnp.zeros_like(size))
 
 
 def observe(
@@ -50,6 +50,7 @@ def observe(
         slopes=jnp.maximum(decay * old.slopes, jnp.where(lower, slopes, 0)),
         steepest=jnp.where(steepest > 0, steepest, state.proposal.held),
         travel=jnp.maximum(old.travel, jnp.where(lower, jnp.abs(move), 0)),
+        start=old.start,
         promise=jnp.where(-rise > c.SERIOUS * predicted, predicted, old.promise),
         start_value=old.start_value,
         noise=decay * jnp.maximum(old.noise, noise),

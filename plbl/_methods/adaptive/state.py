@@ -199,6 +199,7 @@ class Sizes:
     slopes: Array  # the largest at recent centres
     steepest: Array  # the largest at any recent point, scaled back from an overshoot
     travel: Array  # the longest move of the centre
+    start: Array
     promise: Array  # the fall that was predicted for the last serious step
     start_value: Array  # in size
     noise: Array  # the largest change in value that no slope could explain
@@ -423,7 +424,7 @@ def blank_state(setting: Setting, blank: Cut, cuts: int, convex: bool | None) ->
         valley=Valley(still, endless, still, still, zero, zero, no),
         watch=Watch(count, endless, endless, one),
         progress=Progress.none(zero),
-        sizes=Sizes(still, still, still, one, zero, zero),
+        sizes=Sizes(still, still, still, still, one, zero, zero),
         penalty=None
         if setting.ctol is None
         else Penalty.blank(setting.ctol, inequalities + equalities),

@@ -39,7 +39,7 @@ def turn(
     cut = observed.cut
     old = when(observed.first, lambda state: _open(state, cut), state)
     if not setting.always_convex:
-        old = when(old.within(Phase.KICK), units.from_survey, old)
+        old = when(old.within(Phase.KICK), lambda state: units.from_kick(state, cut), old)
     move, fall = cut.point - old.centre.point, old.centre.value - cut.value
     # A fall within rounding must not carry the centre off along a flat direction.
     rounding = 2 * ROUNDINGS * jnp.finfo(fall.dtype).eps * (jnp.abs(cut.gradient) @ jnp.abs(move))
@@ -79,9 +79,8 @@ def turn(
     unlearning = boundary.euclidean(setting.domain, state) & (state.updates > 0)
     state = restart.renew(state, old.sizes.steepest, unlearning | events.crawling)
 
-    phase = transition(
-        old.phase, replace(events, called=True, fell=fell, guided=old.penalty is not None)
-    )
+    guided = old.penalty is not None or setting.always_convex or sizes.smooth(old)
+    phase = transition(old.phase, replace(events, called=True, fell=fell, guided=guided))
     limits = tolerance.measure(setting, state)
     state = replace(state, tolerance=limits.working)
     if not setting.always_convex:

@@ -4,6 +4,7 @@ The variables are taken as given for as long as that is plausible, since a metri
 Euclidean learns faster than one guessed from a few gradients.
 """
 
+import math
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jax import Array
 
 from plbl._core.bundle import Cut
 from plbl._jax.pytrees import when
+from plbl._methods.adaptive import attack
 from plbl._methods.adaptive import constants as c
 from plbl._methods.adaptive.diagonal import deviations
 from plbl._methods.adaptive.state import AdaptiveState
@@ -66,7 +68,9 @@ def rescale(state: AdaptiveState, before: Array) -> AdaptiveState:
     """Level the slopes. A step is to promise what it did with the slopes known `before`."""
     old, steepest = state.metric.units, state.sizes.steepest
     shares = steepest * old
-    raised = jnp.where(shares > 0, jnp.maximum(shares, shares.max() / c.MOST_STRETCH), 0)
+    # The way back to the units that were given is no stretch.
+    least = jnp.minimum(shares.max(), steepest.max() * old) / c.MOST_STRETCH
+    raised = jnp.where(shares > 0, jnp.maximum(shares, least), 0)
     units, zeros = old * jnp.exp(-deviations(raised)), jnp.zeros_like(state.curvature.bends)
     flat = jnp.zeros_like(state.curvature.concavity)
     scale = jnp.sum((old * before) ** 2) / jnp.sum((units * steepest) ** 2)
@@ -78,13 +82,16 @@ def rescale(state: AdaptiveState, before: Array) -> AdaptiveState:
     )
 
 
-def from_survey(state: AdaptiveState) -> AdaptiveState:
-    """Take over the proportions that the rays needed, for the solve after a kick.
+def from_kick(state: AdaptiveState, cut: Cut) -> AdaptiveState:
+    """The proportions that the rays needed, evened out by the curvature that the kick has met.
 
-    A variable whose unit is far too long would otherwise be put back first, onto the same saddle.
+    A variable whose unit is too long would otherwise be put back first, onto the same saddle.
     """
     old, search, move = state.metric.units, state.search, state.proposal.move
     units = old * jnp.exp(deviations(search.stretches))
+    bends = jnp.where(move != 0, attack.new_slopes(state, cut) / jnp.abs(move), 0)
+    most = math.log(c.MARGIN)
+    units *= jnp.exp(-jnp.clip(deviations(bends * units**2), -most, most) / 2)
     scale = jnp.sum((move / old) ** 2) / jnp.sum((move / units) ** 2)
     search = replace(search, curvature=search.curvature * jnp.where(scale > 0, scale, 1))
     return replace(state, metric=replace(state.metric, units=units), search=search)

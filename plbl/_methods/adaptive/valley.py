@@ -87,7 +87,9 @@ def aim(old: Valley, cut: Cut, slope: Array, units: Array, walls: Array) -> Vall
     # Where the floor curves nearly as much as the walls do, ordinary steps are as good as leaps.
     flat = old.curvature * (chord @ chord) > c.LEAP * bend
     promise = jnp.maximum(site.slope @ newton, steepness**2 * (chord @ chord) / bend)
-    promise = jnp.where(convex, promise, jnp.inf)
+    # A change of slope that is within the errors of the two landings sets no limit to the fall.
+    clear = bend > 2 * c.LANDING * jnp.abs(chord @ site.slope)
+    promise = jnp.where(convex & clear, promise, jnp.inf)
     promise = jnp.where(lower, promise, jnp.minimum(promise, -site.slope @ leap))
     paid = old.paid | (~first & lower & flat)
     return replace(site, leap=leap, promise=jnp.where(first | flat, promise, 0), paid=paid)

@@ -141,14 +141,24 @@ class TestStall:
         assert not restart.exhausted(replace(lower, progress=restart.track(lower)))
 
 
-def test_two_landings_on_a_parabolic_floor_aim_the_leap_at_its_bottom():
-    floor = jax.value_and_grad(lambda x: (x[0] - 3) ** 2)
+def landed_on(floor, *places):
     zeros, walls = jnp.zeros(2), jnp.asarray(1e6)
     site = Valley(
         zeros, jnp.asarray(jnp.inf), zeros, zeros, zeros[0], walls / 100, jnp.array(False)
     )
-    for point in (zeros, jnp.array([1.0, 0.0])):
-        value, slope = floor(point)
+    for place in places:
+        point = jnp.array([place, 0.0])
+        value, slope = jax.value_and_grad(floor)(point)
         site = valley.aim(site, cut(point, value, slope), slope, jnp.ones(2), walls)
+    return site
+
+
+def test_landings_too_close_to_measure_a_bend_set_no_limit_to_the_fall():
+    assert landed_on(lambda x: (x[0] - 3) ** 2, 0.0, 0.1).promise == jnp.inf
+
+
+def test_two_landings_on_a_parabolic_floor_aim_the_leap_at_its_bottom():
+    site = landed_on(lambda x: (x[0] - 3) ** 2, 0.0, 1.0)
+    assert site.promise < jnp.inf
     np.testing.assert_allclose(site.point + site.leap, [3, 0])
     assert site.paid

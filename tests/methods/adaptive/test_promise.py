@@ -148,3 +148,13 @@ def test_a_corner_is_proved_at_once_where_the_tolerance_is_down_to_rounding():
     sol = plbl.minimize(given, start, value_and_grad=True, constraint=box)
     assert sol.success and sol.nfev < 15
     np.testing.assert_allclose(sol.x, 1, atol=1e-5)
+
+
+def test_a_plateau_is_searched_to_its_edge():
+    """The first steps end on a shelf, which is far wider than a ray and has a drop beyond it."""
+
+    def fun(x):
+        return (jnp.maximum(-x, 0) + jnp.clip(3 - x, 0, 1)).sum()
+
+    sol = from_each(fun, np.array([[-0.2], [-0.3], [-0.5]]))
+    np.testing.assert_array_equal(sol.fun, 0)

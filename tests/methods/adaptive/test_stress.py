@@ -78,10 +78,22 @@ def test_a_start_on_a_stiff_kink_in_raw_units_is_not_taken_for_convex():
 @pytest.mark.parametrize(
     ("family", "case", "seeds"),
     [
-        pytest.param("product", stress.Case(2, "float32"), [255, 912], id="rays along the kink"),
+        pytest.param("product", stress.Case(2, "float32"), [2046, 2477, 3164], id="rays along it"),
         pytest.param("saddle", stress.Case(2, "float32"), [48, 67, 88, 182], id="too long a unit"),
         pytest.param("sphere", stress.Case(4, "float64", "box"), [807, 1927, 2668], id="bent rays"),
     ],
 )
 def test_a_penalty_whose_concave_side_hides_from_the_rays_is_no_false_success(family, case, seeds):
     examine([f"penalty/{family}"], case, seeds)
+
+
+@pytest.mark.parametrize(
+    ("case", "seeds"),
+    [
+        (stress.Case(2, "float64"), [173, 222, 295, 427, 433, 469, 589, 688]),
+        (stress.Case(4, "float64", "box"), [69, 144, 184, 236, 269, 344, 476, 514]),
+    ],
+    ids=["free", "on a bound"],
+)
+def test_the_saddle_that_a_symmetric_start_leads_to_is_no_success(case, seeds):
+    examine(["penalty/saddle"], case, seeds)
