@@ -77,8 +77,9 @@ def survey(state: AdaptiveState, cut: Cut, tolerance: Array) -> AdaptiveState:
     factor = jnp.where(long | short, factor, 1)
     # A variable whose unit is far too long can account for all the sag, and the rest are spared.
     sags = new_slopes(state, cut) * jnp.abs(move)
-    spared = jnp.minimum(factor * jnp.sqrt(sags.max() / sags), 1)
-    factor = jnp.where(long & nonconvex & (spared > factor) & (sags > 0), spared, factor)
+    spared = jnp.where(sags > 0, factor * jnp.sqrt(sags.max() / sags), factor)
+    spared = jnp.fmin(jnp.fmax(spared, 1 / c.DISPARITY), 1)  # the sag may have been exponential
+    factor = jnp.where(long & nonconvex, spared, factor)
     # One whose unit is far too short takes no part, and that is where a saddle may be.
     parts = jnp.abs(cut.gradient * move) * move.size * factor**2
     meant = state.metric.units * search.stretches * first_length(state, tolerance)

@@ -48,8 +48,8 @@ def lengthen(state: AdaptiveState, ray: Array, limits: Tolerances) -> Array:
     climb = jnp.minimum(c.MARGIN * limits.nominal, c.KICK**2 * sizes.height(state))
     climb *= jnp.maximum(state.kicks.sharpness, c.MARGIN)
     least = c.KICK * sizes.length(state) * ray.size**0.5
-    factor = jnp.maximum(jnp.sqrt(2 * climb / curvature), least) / length
-    factor = jnp.where(curvature > 0, jnp.minimum(factor, c.DISPARITY), 1)
+    factor = jnp.minimum(jnp.sqrt(2 * climb / curvature) / length, c.RAY)
+    factor = jnp.where(curvature > 0, jnp.maximum(factor, least / length), 1)
     kick = ray * factor / c.MOST_CHANGE ** (state.kicks.retreats.astype(length.dtype) / 2)
     if state.penalty is None:
         return kick
@@ -97,8 +97,11 @@ def record(state: AdaptiveState, limits: Tolerances) -> Kicks:
     retreating = state.within(Phase.RETREAT) & state.verdict.proof
     judged, agreed = kicking | retreating, change(state, limits) == 0
     distance = jnp.linalg.norm(state.proposal.move / state.metric.units)
+    # Far below the answer that was kicked, its kink has been left behind.
+    fall = jnp.where(old.value < jnp.inf, old.value - state.centre.value, 0)
+    left = state.within(Phase.DESCEND) & (fall > c.DISPARITY * limits.nominal)
     return Kicks(
-        sharpness=old.sharpness,
+        sharpness=jnp.where(left, 0, old.sharpness),
         value=jnp.where(kicking, state.centre.value, jnp.where(retreating, jnp.inf, old.value)),
         point=jnp.where(kicking, state.centre.point, old.point),
         move=jnp.where(kicking, state.proposal.move, old.move),
