@@ -97,11 +97,15 @@ def _sound(bound: Aggregate) -> Aggregate:
     return Aggregate(jnp.where(void, jnp.inf, bound.error), jnp.where(void, jnp.inf, bound.slope))
 
 
+def in_use(bundle: Bundle, multipliers: Array) -> Array:
+    return (multipliers[: bundle.size] > 0) & bundle.filled
+
+
 def certificate(
     bundle: Bundle, at: Cut, multipliers: Array, radius: Array, gap: Array, valid: Array
 ) -> Certificate:
     """The statement that `f` falls by at most `gap` within `radius`, with its flat points."""
-    used = (multipliers[: bundle.size] > 0) & bundle.filled
+    used = in_use(bundle, multipliers)
     heaviest = bundle.points.at(first(jnp.where(used, multipliers[: bundle.size], 0)))
     spare = jnp.where(used.any(), heaviest, at.point)
     valid &= jnp.isfinite(gap) & (radius > 0)

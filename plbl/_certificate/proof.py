@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from plbl._certificate.aggregate import Aggregate, aggregate, certificate
+from plbl._certificate.aggregate import Aggregate, aggregate, certificate, in_use
 from plbl._certificate.statement import Certificate
 from plbl._core.bundle import Bundle, Cut
 from plbl._core.feasible import Domain
@@ -54,7 +54,7 @@ def prove(
     """A bound on the fall from the model's value `ψ` at `at`, which is `f` if that is convex."""
     view = bundle.seen_from(at.point, at.value)
     errors, rounding = view.errors, view.rounding
-    excess = jnp.where(_used(bundle, multipliers), -errors - rounding, 0).max(initial=0)
+    excess = jnp.where(in_use(bundle, multipliers), -errors - rounding, 0).max(initial=0)
     errors = jnp.maximum(errors + excess, 0) + rounding
     gradients = bundle.cuts.gradient
     return combine(domain, at.point, gradients, errors, multipliers, radius, jnp.asarray(empty))
@@ -63,13 +63,13 @@ def prove(
 def farthest(bundle: Bundle, at: Cut, multipliers: Array) -> Array:
     """The radius that holds the point of every cut with a weight."""
     distances = row_norms(bundle.cuts.point - at.point[None, :])
-    return jnp.where(_used(bundle, multipliers), distances, 0).max()
+    return jnp.where(in_use(bundle, multipliers), distances, 0).max()
 
 
 def overshoots(bundle: Bundle, at: Cut, multipliers: Array) -> Array:
     """Whether a cut with a weight passes above `at`, so that it says nothing from afar."""
     noise = CLEAR_ROUNDINGS * bundle.rounding(at.point, at.value)
-    return (_used(bundle, multipliers) & (bundle.errors(at.point, at.value) < -noise)).any()
+    return (in_use(bundle, multipliers) & (bundle.errors(at.point, at.value) < -noise)).any()
 
 
 def convex_certificate(
@@ -112,7 +112,3 @@ def statement(
     bundle: Bundle, at: Cut, multipliers: Array, radius: Array, gap: Array
 ) -> Certificate:
     return certificate(bundle, at, multipliers, radius, gap, jnp.isfinite(at.value))
-
-
-def _used(bundle: Bundle, multipliers: Array) -> Array:
-    return (multipliers[: bundle.size] > 0) & bundle.filled

@@ -1,4 +1,4 @@
-"""The one place that gives XLA an unofficial hint. Results do not depend on it.
+"""A whole solve as one kernel, by an unofficial hint to XLA. Results do not depend on it.
 
 On a CPU, XLA launches each operation of a loop by itself, which for small problems costs several
 times the arithmetic. A call marked as small is compiled to a single kernel instead. XLA fails on
