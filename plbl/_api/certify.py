@@ -16,13 +16,12 @@ from plbl._core.bundle import Cut
 from plbl._core.feasible import Domain
 from plbl._core.feasible.parameters import Constraint
 from plbl._core.status import Status
-from plbl._jax.pytrees import select
+from plbl._jax.pytrees import pytree, select
 from plbl._jax.tracers import is_traced
 from plbl._loop import driver
 from plbl._loop.driver import Options
 from plbl._methods.base import Method, Observation, Report, Setting
 from plbl._methods.paper import level, matching
-from plbl._methods.paper.assumptions import checked_pytree
 from plbl._methods.paper.level import SEARCH, START, LevelMethod, LevelState
 from plbl._methods.paper.search import Search
 from plbl._oracle import Objective, waits_for_host
@@ -117,7 +116,7 @@ def _certify(
     return replace(found, x=objective.unravel(found.x), points=objective.unravel(found.points))
 
 
-@checked_pytree
+@pytree
 class _Certifier(LevelMethod):
     """One search, about a point whose value is known. Its `own` state is the largest 1 / L̃."""
 

@@ -7,13 +7,13 @@ from jax import Array
 
 from plbl._core import feasible
 from plbl._core.feasible import Step
+from plbl._jax.pytrees import pytree
 from plbl._methods.base import Setting
-from plbl._methods.paper.assumptions import checked_pytree
 from plbl._methods.paper.bl import BL
 from plbl._methods.paper.level import LevelState
 
 
-@checked_pytree
+@pytree
 class ApxBL(BL):
     """`BL` with each cut taken at a random point near the iterate (Algorithm 3.1).
 

@@ -3,14 +3,13 @@
 import dataclasses
 import numbers
 from collections.abc import Callable
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from plbl._jax.pytrees import register, static
 from plbl._jax.tracers import is_traced
 
 T = TypeVar("T")
@@ -23,12 +22,6 @@ RANGES: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "radius": ("non-negative and finite", lambda value: (value >= 0) & (value < np.inf)),
     **dict.fromkeys(("mu", "mu0", "rho", "rho0", "eps"), _POSITIVE),
 }
-
-
-@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
-def checked_pytree(cls: type[T]) -> type[T]:
-    """A pytree whose `__post_init__` checks its fields, which unflattening skips."""
-    return register(dataclasses.dataclass(frozen=True)(cls))
 
 
 def check(method: Any, *, batched: bool) -> None:

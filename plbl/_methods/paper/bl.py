@@ -8,10 +8,9 @@ from jax import Array
 from plbl._certificate.proof import prove, unit_radius
 from plbl._core.feasible import Step
 from plbl._core.status import Status
-from plbl._jax.pytrees import select
+from plbl._jax.pytrees import pytree, select
 from plbl._methods.base import Observation, Setting
 from plbl._methods.paper import level
-from plbl._methods.paper.assumptions import checked_pytree
 from plbl._methods.paper.level import AUDIT, MAIN, NOTHING, START, Aim, LevelMethod, LevelState
 
 # An `f_star` may have been rounded down. Once its level set is empty, the level rises by this share
@@ -19,7 +18,7 @@ from plbl._methods.paper.level import AUDIT, MAIN, NOTHING, START, Aim, LevelMet
 RAISED_LEVEL = 0.9
 
 
-@checked_pytree
+@pytree
 class BL(LevelMethod):
     """Project onto the set where the last `cuts` cuts are at most `f_star` (Algorithm 2.1).
 

@@ -10,7 +10,6 @@ from plbl._core.status import Status
 from plbl._jax.pytrees import pytree, static
 from plbl._methods.base import Setting
 from plbl._methods.paper import gap_reduction, level
-from plbl._methods.paper.assumptions import checked_pytree
 from plbl._methods.paper.gap_reduction import ReducingMethod
 from plbl._methods.paper.level import AUDIT, START, LevelState
 
@@ -25,7 +24,7 @@ class BLMuInfo:
     lower_bound: Array
 
 
-@checked_pytree
+@pytree
 class BLMu(ReducingMethod):
     """Reduce the gap between bounds on the optimum to the tolerance (Algorithms 4.1 and 4.2).
 

@@ -16,7 +16,6 @@ from plbl._core.status import Status
 from plbl._jax.pytrees import pytree, select
 from plbl._methods.base import Observation, Setting
 from plbl._methods.paper import level, matching
-from plbl._methods.paper.assumptions import checked_pytree
 from plbl._methods.paper.level import KEEP, MAIN, Aim, LevelMethod, LevelState
 from plbl._methods.paper.window import headroom
 
@@ -71,7 +70,7 @@ def begin(state: LevelState, opening: int = KEEP) -> LevelState:
     return replace(level.enter(state, MAIN), reduction=reduction, aim=aim, resolution=reduction.gap)
 
 
-@checked_pytree
+@pytree
 class ReducingMethod(LevelMethod):
     """A method whose main phase is one call of gap reduction. It has a field `trigger`."""
 

@@ -13,7 +13,6 @@ from plbl._core.status import Status
 from plbl._jax.pytrees import pytree, select, static
 from plbl._methods.base import Report, Setting
 from plbl._methods.paper import gap_reduction, level
-from plbl._methods.paper.assumptions import checked_pytree
 from plbl._methods.paper.gap_reduction import ReducingMethod
 from plbl._methods.paper.level import AUDIT, CHANGE, START, LevelState
 from plbl._methods.paper.search import Search
@@ -32,7 +31,7 @@ class Subproblem:
     strictness: Array  # the share of `enough` that ends the subproblem
 
 
-@checked_pytree
+@pytree
 class ProximalMethod(ReducingMethod):
     """What `IPPM` and `PfIPPM` share. Both have a field `eps`."""
 
@@ -101,7 +100,7 @@ class IPPMInfo:
     stationarity: Array
 
 
-@checked_pytree
+@pytree
 class IPPM(ProximalMethod):
     """Take proximal steps, each solved halfway by gap reduction (Algorithm 4.3).
 

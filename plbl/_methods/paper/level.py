@@ -17,7 +17,6 @@ from plbl._core.status import RUNNING, Status
 from plbl._jax.pytrees import pytree, select, when
 from plbl._methods.base import Method, Observation, Report, Setting
 from plbl._methods.paper import assumptions
-from plbl._methods.paper.assumptions import checked_pytree
 from plbl._methods.paper.search import Search
 from plbl._methods.paper.window import Window
 
@@ -63,7 +62,7 @@ class LevelState:
     terms: Array  # the tolerances and fields that the conclusions so far rest on
 
 
-@checked_pytree
+@pytree
 class LevelMethod(Method):
     def __post_init__(self) -> None:
         Method._check(self)

@@ -12,7 +12,6 @@ from plbl._core.status import Status
 from plbl._jax.pytrees import pytree, select, static
 from plbl._methods.base import Setting
 from plbl._methods.paper import gap_reduction, level
-from plbl._methods.paper.assumptions import checked_pytree
 from plbl._methods.paper.gap_reduction import ReducingMethod
 from plbl._methods.paper.level import AUDIT, MAIN, SEARCH, START, LevelState
 from plbl._methods.paper.search import Search
@@ -40,7 +39,7 @@ class PfBLMuInfo:
     mu: Array
 
 
-@checked_pytree
+@pytree
 class PfBLMu(ReducingMethod):
     """`BLMu` with a guessed modulus, halved when a certificate search refutes it (Algorithm 6.1).
 

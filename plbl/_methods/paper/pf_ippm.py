@@ -12,7 +12,6 @@ from plbl._core.status import Status
 from plbl._jax.pytrees import pytree, static
 from plbl._methods.base import Report, Setting
 from plbl._methods.paper import gap_reduction, level
-from plbl._methods.paper.assumptions import checked_pytree
 from plbl._methods.paper.ippm import ProximalMethod, descended, move_to, subproblem_gap
 from plbl._methods.paper.level import CHANGE, SEARCH, START, LevelState
 from plbl._methods.paper.search import Search
@@ -37,7 +36,7 @@ class PfIPPMInfo:
     stationarity: Array
 
 
-@checked_pytree
+@pytree
 class PfIPPM(ProximalMethod):
     """`IPPM` with a guessed modulus, doubled when a certificate search refutes it (Algorithm 6.2).
 
