@@ -78,7 +78,12 @@ def test_a_start_on_a_stiff_kink_in_raw_units_is_not_taken_for_convex():
 @pytest.mark.parametrize(
     ("family", "case", "seeds"),
     [
-        pytest.param("product", stress.Case(2, "float32"), [2046, 2477, 3164], id="rays along it"),
+        pytest.param(
+            "product",
+            stress.Case(2, "float32"),
+            [255, 912, 2046, 2477, 3164],
+            id="rays along the kink",
+        ),
         pytest.param("saddle", stress.Case(2, "float32"), [48, 67, 88, 182], id="too long a unit"),
         pytest.param("sphere", stress.Case(4, "float64", "box"), [807, 1927, 2668], id="bent rays"),
     ],
