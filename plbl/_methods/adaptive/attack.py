@@ -62,12 +62,34 @@ def survey(state: AdaptiveState, cut: Cut, tolerance: Array) -> AdaptiveState:
     """Learn from the `cut` at the end of a ray how the function bent on the way."""
     centre, search, nonconvex = state.centre, state.search, state.curvature.nonconvex
     move, rise = cut.point - centre.point, cut.value - centre.value
-    sag, aim = cut.gradient @ move - rise, c.RAY * tolerance
+    sag = cut.gradient @ move - rise
     # The ray's piece may lie below the centre's by a few times the error of the proof.
     clear = jnp.abs(sag) * c.ALLOWANCE > state.tolerance
     curvature = jnp.where(clear, 2 * sag / jnp.sum((move / state.metric.units) ** 2), 0)
     sharpness = jnp.where(nonconvex, -curvature * sizes.length(state) ** 2 / sizes.height(state), 0)
+    retry, factors = _better_ray(state, cut, sag, clear, tolerance)
+    bending = jnp.where(clear & ~retry & (rise > 0), jnp.clip(sag / rise, -1, 1), 0)
+    return replace(
+        state,
+        kicks=replace(state.kicks, sharpness=jnp.fmax(state.kicks.sharpness, sharpness)),
+        search=replace(
+            search,
+            rays=search.rays + (~retry).astype(jnp.int32),
+            convexest=jnp.maximum(search.convexest, bending),
+            concavest=jnp.maximum(search.concavest, -bending),
+            curvature=jnp.maximum(search.curvature, jnp.abs(curvature)),
+            stretches=jnp.where(retry, factors, 1) * search.stretches,
+            retries=search.retries + retry.astype(jnp.int32),
+        ),
+    )
 
+
+def _better_ray(
+    state: AdaptiveState, cut: Cut, sag: Array, clear: Array, tolerance: Array
+) -> tuple[Array, Array]:
+    """Whether to send the ray to `cut` again, and the factor for each variable's part of it."""
+    search, nonconvex, aim = state.search, state.curvature.nonconvex, c.RAY * tolerance
+    move, rise = cut.point - state.centre.point, cut.value - state.centre.value
     # A ray that is too long may pass over the concavity, and one that is too short cannot show it.
     long = sag > jnp.maximum(c.MOST_CHANGE * aim, rise / c.MOST_CHANGE)
     # A linear piece excuses that, unless it is a plateau, beyond which anything may lie.
@@ -89,21 +111,7 @@ def survey(state: AdaptiveState, cut: Cut, tolerance: Array) -> AdaptiveState:
     # A bound may have stopped that variable on the first ray.
     retry = ((search.rays == 0) & (long | short | weak.any())) | (long & nonconvex)
     retry &= search.retries < jnp.where(nonconvex | short, c.RETRIES, c.RETRIES // 2)
-
-    bending = jnp.where(clear & ~retry & (rise > 0), jnp.clip(sag / rise, -1, 1), 0)
-    return replace(
-        state,
-        kicks=replace(state.kicks, sharpness=jnp.fmax(state.kicks.sharpness, sharpness)),
-        search=replace(
-            search,
-            rays=search.rays + (~retry).astype(jnp.int32),
-            convexest=jnp.maximum(search.convexest, bending),
-            concavest=jnp.maximum(search.concavest, -bending),
-            curvature=jnp.maximum(search.curvature, jnp.abs(curvature)),
-            stretches=jnp.where(retry, factors, 1) * search.stretches,
-            retries=search.retries + retry.astype(jnp.int32),
-        ),
-    )
+    return retry, factors
 
 
 def new_slopes(state: AdaptiveState, cut: Cut) -> Array:

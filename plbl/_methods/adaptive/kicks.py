@@ -27,9 +27,7 @@ def needed(state: AdaptiveState, model: Model, limits: Tolerances, moved: Array)
     )
     doubt |= (search.curvature == 0) | (sizes.slowness(state) > c.LONG_RUN**2)
     doubt |= state.penalty is not None  # separate models can cancel a slope that their sum has
-    # A variable that ends where it began, as few do by chance, may lie on a plane of symmetry.
-    travel = jnp.abs(state.centre.point - state.sizes.start) / state.metric.units
-    doubt |= c.RAY * travel.size * travel.min() < travel.mean()
+    doubt |= sizes.unmoved(state)  # it may lie on a plane of symmetry
     flat = jnp.sqrt(jnp.mean(attack.flattest(state, model) ** 2)) / search.stretches.min()
     valley = (kicks.sharpness > 0) | (c.NEAR * flat > attack.first_length(state, tolerance))
     valley |= c.MOST_CHANGE * search.stretches.min() < 1  # it is far narrower than was guessed

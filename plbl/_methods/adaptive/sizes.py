@@ -101,6 +101,12 @@ def smooth(state: AdaptiveState) -> Array:
     return c.MARGIN * length(state) * jnp.linalg.norm(state.metric.units * opposed) < height(state)
 
 
+def unmoved(state: AdaptiveState) -> Array:
+    """Whether a variable is where it began, as few are by chance."""
+    travel = jnp.abs(state.centre.point - state.sizes.start) / state.metric.units
+    return c.RAY * travel.size * travel.min() < travel.mean()
+
+
 def period(state: AdaptiveState) -> float:
     """The calls in which a healthy descent gains a digit or more."""
     return c.PERIOD + 2 * state.trial.size

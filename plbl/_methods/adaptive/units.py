@@ -12,7 +12,7 @@ from jax import Array
 
 from plbl._core.bundle import Cut
 from plbl._jax.pytrees import when
-from plbl._methods.adaptive import attack
+from plbl._methods.adaptive import attack, sizes
 from plbl._methods.adaptive import constants as c
 from plbl._methods.adaptive.diagonal import deviations
 from plbl._methods.adaptive.state import AdaptiveState
@@ -83,14 +83,15 @@ def rescale(state: AdaptiveState, before: Array) -> AdaptiveState:
 
 
 def from_kick(state: AdaptiveState, cut: Cut) -> AdaptiveState:
-    """The proportions that the rays needed, evened out by the curvature that the kick has met.
+    """The proportions that the rays needed, and after a symmetric start, that the kick has met.
 
-    A variable whose unit is too long would otherwise be put back first, onto the same saddle.
+    A variable whose unit is too long would be put back first, onto the same saddle. Elsewhere one
+    secant is too noisy a guide, and uneven units make the next solve crawl along a curved kink.
     """
     old, search, move = state.metric.units, state.search, state.proposal.move
     units = old * jnp.exp(deviations(search.stretches))
     bends = jnp.where(move != 0, attack.new_slopes(state, cut) / jnp.abs(move), 0)
-    most = math.log(c.MARGIN)
+    most = jnp.where(sizes.unmoved(state), math.log(c.MARGIN), 0)
     units *= jnp.exp(-jnp.clip(deviations(bends * units**2), -most, most) / 2)
     scale = jnp.sum((move / old) ** 2) / jnp.sum((move / units) ** 2)
     search = replace(search, curvature=search.curvature * jnp.where(scale > 0, scale, 1))

@@ -43,6 +43,12 @@ class TestStandardProblems:
         assert len(solved) == (34 if data.AVAILABLE else 29)
         assert sum(solved) >= len(solved) - 1
 
+    def test_the_solve_after_a_kick_costs_about_as_much_as_the_first(self):
+        """HS78 ends on three curved kinks, along which a solve in uneven units crawls."""
+        (runs,) = calls.run({"HS78": PROBLEMS["HS78"]}, copies=23, jit=quick_jit).values()
+        assert (runs.status == Status.CONVERGED).all()
+        assert np.exp(np.log(runs.to_stop / runs.to_accuracy).mean()) < 4
+
     def test_the_benchmark_compares_only_what_both_solve(self, monkeypatch):
         theirs = {"CB2": 10, "CB3": calls.UNSOLVED, "DEM": 10, "QL": 10, "Gill": 10}
         monkeypatch.setattr(calls, "peers", lambda: {"MPBNGC": theirs})
