@@ -40,6 +40,14 @@ class Domain:
     def unconstrained(self) -> bool:
         return self.rows == 0 and self.shape is None
 
+    @property
+    def balanced_units(self) -> Array:
+        """Units in which the rows that join variables weigh them alike."""
+        sizes = jnp.abs(self.normals)
+        joining = (sizes > 0).sum(axis=1, keepdims=True) > 1
+        largest = jnp.where(joining, sizes, 0).max(axis=0)
+        return jnp.where(largest > 0, 1 / largest, 1)
+
     def rounding(self, point: Array) -> Array:
         """The rounding error of each row at `point`."""
         size = jnp.abs(self.normals) @ jnp.abs(point)
@@ -54,6 +62,17 @@ class Domain:
         room = jnp.maximum(self.slack(point), 0) + CROSSING_ROUNDINGS * self.rounding(reach)
         use = self.normals @ move
         return jnp.where(use > room, room / use, 1).min(initial=1)
+
+    def excludes(self, point: Array, units: Array | float = 1.0) -> Array:
+        """Whether `point` misses a row by more than rounding, as a step in wrong `units` can.
+
+        An entry near zero has the rounding of the others. Either guess at how much that is in its
+        own terms may be far too large, so the smaller counts.
+        """
+        point = self.tidy(point)
+        guesses = (scales * jnp.abs(point / scales).max() for scales in (units, self.balanced_units))
+        room = CROSSING_ROUNDINGS * self.rounding(jnp.minimum(*guesses))
+        return (self.slack(point) < -room).any()
 
     def tidy(self, point: Array) -> Array:
         """Put back a point that only rounding has moved out of the shape."""

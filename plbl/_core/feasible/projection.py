@@ -58,7 +58,7 @@ def nearest(domain: Domain, point: Array, units: Array | None = None) -> tuple[A
 
     def onto_rows(attempt: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         source, _ = carry
-        scales = jnp.where(attempt > 0, _column_units(domain), preferred)
+        scales = jnp.where(attempt > 0, domain.balanced_units, preferred)
         box, slack = domain.shape, domain.slack(source)
         if isinstance(box, shapes.Box):
             box = shapes.Box(box.lower / scales, box.upper / scales)
@@ -75,14 +75,6 @@ def nearest(domain: Domain, point: Array, units: Array | None = None) -> tuple[A
         # make the set look empty. The later passes, in balanced units, put that right.
         point, found = lax.fori_loop(0, 3, onto_rows, (point, found))
     return domain.tidy(point), found & ~domain.malformed
-
-
-def _column_units(domain: Domain) -> Array:
-    """Units in which the rows that join variables weigh them alike."""
-    sizes = jnp.abs(domain.normals)
-    joining = (sizes > 0).sum(axis=1, keepdims=True) > 1
-    largest = jnp.where(joining, sizes, 0).max(axis=0)
-    return jnp.where(largest > 0, 1 / largest, 1)
 
 
 def _solve(

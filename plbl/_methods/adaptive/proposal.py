@@ -97,10 +97,13 @@ def propose(
     if not setting.always_convex:
         trial = when(state.off_model, lambda _: _excursion(state, model, best, limits), trial)
         solved &= state.convex | kicks.upheld(state, limits, change)
-    if not (domain.unconstrained or (domain.explicit and setting.always_convex)):
+    bounded = domain.explicit and not domain.has_own_rows
+    if not (domain.unconstrained or (bounded and setting.always_convex)):
         outside = state.off_model
         if not domain.explicit:
             outside |= (domain.slack(trial) < 0).any()
+        elif domain.has_own_rows:
+            outside |= domain.excludes(trial, state.metric.units)
         trial = when(outside, lambda goal: _back_inside(domain, state, goal), trial)
     ending = jnp.where(solved, Status.CONVERGED.value, Status.STALLED.value)
     return replace(

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from plbl._certificate.aggregate import CANCELLED
+from plbl._core.feasible import Domain
 from plbl._jax.pytrees import when
 from plbl._methods.adaptive import constants as c
 from plbl._methods.adaptive import units
@@ -50,7 +51,7 @@ def exhausted(state: AdaptiveState) -> Array:
     return jnp.maximum(state.progress.restarts, state.kicks.retreats) >= 2
 
 
-def renew(state: AdaptiveState, steepest: Array, wanted: Array) -> AdaptiveState:
+def renew(domain: Domain, state: AdaptiveState, steepest: Array, wanted: Array) -> AdaptiveState:
     """Forget what the phase, or a change of units, calls for, and the metric if that is `wanted`.
 
     `steepest` is the last call's.
@@ -58,14 +59,14 @@ def renew(state: AdaptiveState, steepest: Array, wanted: Array) -> AdaptiveState
     restarting = state.within(Phase.RESTART)
     # Near an answer the slopes tell which variables have converged, and no longer their units.
     descending = (state.within(Phase.DESCEND) | restarting) & (state.kicks.call == 0)
-    rescaling = descending & units.unlike(state, steepest)
+    rescaling = descending & units.unlike(domain, state, steepest)
 
     def forget(state: AdaptiveState) -> AdaptiveState:
         # A restart levels the gradients that failed to cancel.
         shares = state.metric.units * (state.proposal.mass + state.proposal.held)
         level = jnp.exp(-deviations(shares))
         state = _with_diagonal(state, jnp.where(restarting & ~rescaling, level, 1))
-        state = when(rescaling, lambda state: units.rescale(state, steepest), state)
+        state = when(rescaling, lambda state: units.rescale(domain, state, steepest), state)
         dropped = state.jumping | (restarting & exhausted(state))
         kept = ~dropped | state.essential
         steepness = jnp.sum(state.metric.slopes(state.centre.gradient) ** 2)

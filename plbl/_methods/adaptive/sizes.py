@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from plbl._core.bundle import ROUNDINGS, Cut
+from plbl._core.feasible import Domain
 from plbl._jax.pytrees import when
 from plbl._methods.adaptive import constants as c
 from plbl._methods.adaptive import penalty
@@ -17,7 +18,12 @@ def opening(cut: Cut, step: Array) -> Sizes:
 
 
 def observe(
-    state: AdaptiveState, cut: Cut, lower: Array, tolerance: Array, leeway: Array | float
+    domain: Domain,
+    state: AdaptiveState,
+    cut: Cut,
+    lower: Array,
+    tolerance: Array,
+    leeway: Array | float,
 ) -> Sizes:
     """Take in `cut`, which is about to become the centre if it is `lower`.
 
@@ -46,9 +52,11 @@ def observe(
     if state.boundary is not None:  # a variable that a curved shape hems in needs no longer unit
         hemmed = (state.calls <= c.EUCLIDEAN_CALLS) & (state.boundary.turning != 0).any()
         steepest = jnp.maximum(steepest, jnp.where(hemmed, state.proposal.held, 0))
+    if state.boundary is not None or not domain.has_own_rows:  # or see `units.through_rows`
+        steepest = jnp.where(steepest > 0, steepest, state.proposal.held)
     return Sizes(
         slopes=jnp.maximum(decay * old.slopes, jnp.where(lower, slopes, 0)),
-        steepest=jnp.where(steepest > 0, steepest, state.proposal.held),
+        steepest=steepest,
         travel=jnp.maximum(old.travel, jnp.where(lower, jnp.abs(move), 0)),
         start=old.start,
         promise=jnp.where(-rise > c.SERIOUS * predicted, predicted, old.promise),

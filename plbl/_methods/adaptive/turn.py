@@ -57,7 +57,7 @@ def turn(
         state, intake = storing.absorb(old, cut, serious, limits.allowance)
     else:
         state, intake = terms.absorb(old, cut, observed.terms, serious, limits.allowance)
-    observed_sizes = sizes.observe(old, cut, lower, limits.nominal, limits.leeway)
+    observed_sizes = sizes.observe(setting.domain, old, cut, lower, limits.nominal, limits.leeway)
     state, events = replace(state, sizes=observed_sizes), Events()
     if not setting.always_convex:
         state = replace(state, kicks=kicks.record(old, limits))
@@ -77,7 +77,7 @@ def turn(
         falling = old.within(Phase.DESCEND) & serious & (fall > much)
         state = steering.observe(state, cut, serious, falling & ~observed.first)
     unlearning = boundary.euclidean(setting.domain, state) & (state.updates > 0)
-    state = restart.renew(state, old.sizes.steepest, unlearning | events.crawling)
+    state = restart.renew(setting.domain, state, old.sizes.steepest, unlearning | events.crawling)
 
     guided = old.penalty is not None or setting.always_convex or sizes.smooth(old)
     phase = transition(old.phase, replace(events, called=True, fell=fell, guided=guided))

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from plbl._core.bundle import Cut
-from plbl._jax.pytrees import when
+from plbl._core.feasible import Domain
+from plbl._jax.pytrees import loop, when
 from plbl._methods.adaptive import attack, sizes
 from plbl._methods.adaptive import constants as c
 from plbl._methods.adaptive.diagonal import deviations
@@ -43,16 +44,38 @@ def first_step_size(start: Array, cut: Cut, units: Array) -> Array:
     return jnp.where(steepness > 0, jnp.where(length > 0, length, 1) / steepness, 1)
 
 
-def unlike(state: AdaptiveState, before: Array) -> Array:
+def through_rows(domain: Domain, slopes: Array) -> Array:
+    """Give each variable that has no slope the one that the rows pass on from those that have.
+
+    The rows' multipliers would not do: they are tiny whether its unit is too long or too short.
+    """
+    if not domain.has_own_rows:
+        return slopes
+
+    def mean(logs: Array, known: Array, axis: int) -> Array:
+        return jnp.where(known, logs, 0).sum(axis) / known.sum(axis, dtype=logs.dtype)
+
+    def pass_on(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        slopes, logs, present = carry[1], jnp.log(jnp.abs(domain.normals)), domain.normals != 0
+        prices = mean(jnp.log(slopes)[None] - logs, present & (slopes > 0)[None], 1)[:, None]
+        implied = jnp.exp(mean(prices + logs, present & jnp.isfinite(prices), 0))
+        reached = (slopes == 0) & (implied > 0) & (implied < jnp.inf)
+        return reached.any(), jnp.where(reached, implied, slopes)
+
+    unfinished = lambda carry: carry[0] & (carry[1] == 0).any()
+    return loop(unfinished, pass_on, (jnp.array(True), slopes), trips=1)[1]
+
+
+def unlike(domain: Domain, state: AdaptiveState, before: Array) -> Array:
     """Whether the slopes differ too much in the present units to do so by chance."""
     # Once the metric is learning, only a slope that is new to it is a reason to start it again.
     new = (state.sizes.steepest > c.DISPARITY**0.5 * before).any()
     due = (state.calls > 0) & ((state.calls <= c.EUCLIDEAN_CALLS) | new)
-    return when(due, lambda _: _stand_out(state), jnp.array(False))
+    return when(due, lambda _: _stand_out(domain, state), jnp.array(False))
 
 
-def _stand_out(state: AdaptiveState) -> Array:
-    units, steepest = state.metric.units, state.sizes.steepest
+def _stand_out(domain: Domain, state: AdaptiveState) -> Array:
+    units, steepest = state.metric.units, through_rows(domain, state.sizes.steepest)
     squares, seen = deviations(steepest * units) ** 2, (steepest > 0).sum(dtype=units.dtype)
     # Few calls, or few variables, are weak evidence.
     early = c.EUCLIDEAN_CALLS / (2 * state.calls + 2).astype(units.dtype)
@@ -64,16 +87,16 @@ def _stand_out(state: AdaptiveState) -> Array:
     return outlier | (spread & (state.calls <= c.EUCLIDEAN_CALLS))
 
 
-def rescale(state: AdaptiveState, before: Array) -> AdaptiveState:
+def rescale(domain: Domain, state: AdaptiveState, before: Array) -> AdaptiveState:
     """Level the slopes. A step is to promise what it did with the slopes known `before`."""
-    old, steepest = state.metric.units, state.sizes.steepest
+    old, steepest = state.metric.units, through_rows(domain, state.sizes.steepest)
     shares = steepest * old
     # The way back to the units that were given is no stretch.
     least = jnp.minimum(shares.max(), steepest.max() * old) / c.MOST_STRETCH
     raised = jnp.where(shares > 0, jnp.maximum(shares, least), 0)
     units, zeros = old * jnp.exp(-deviations(raised)), jnp.zeros_like(state.curvature.bends)
     flat = jnp.zeros_like(state.curvature.concavity)
-    scale = jnp.sum((old * before) ** 2) / jnp.sum((units * steepest) ** 2)
+    scale = jnp.sum((old * before) ** 2) / jnp.sum((units * state.sizes.steepest) ** 2)
     return replace(
         state,
         metric=replace(state.metric, units=units),
