@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from plbl._core.bundle import ROUNDINGS, Cut
-from plbl._jax.pytrees import when
+from plbl._jax.pytrees import loop, when
 from plbl._methods.adaptive import constants as c
 from plbl._methods.adaptive.state import AdaptiveState, Penalty
 from plbl._oracle.relations import Relations
@@ -97,17 +97,30 @@ def objective_gradient(state: AdaptiveState) -> Array:
     return pool.gradients.combine(own.astype(state.trial.dtype))
 
 
-def even_slopes(state: AdaptiveState, cut: Cut) -> Array:
+def even_slopes(state: AdaptiveState, cut: Cut, terms: Terms) -> Array:
     """The sizes of the slopes that bear on each variable, with no relation steeper than another.
 
     In the penalised gradient they may cancel, and say more of the weights than of the units.
     """
-    relations, units, own = cut.relations, state.metric.units, jnp.abs(objective_gradient(state))
+    relations, units = cut.relations, state.metric.units
+    first = terms.gradients[: state.pool.parts].sum(axis=0)
+    own = jnp.abs(jnp.where(state.calls == 0, first, objective_gradient(state)))
     assert relations is not None
     lengths = relations.steepness(units)
     bearing = (relations.is_equality | (relations.values > 0) | (shares(state) > 0)) & (lengths > 0)
     weights = jnp.where(bearing, jnp.linalg.norm(units * own) / lengths, 0)
-    slopes = jnp.maximum(own, (weights[:, None] * jnp.abs(relations.gradients)).max(axis=0))
+    rows = jnp.abs(relations.gradients)
+
+    # A relation whose variables all have far too short a unit would make up for that, and hide it.
+    # So it is weighed against slopes that its own variables have, once they have any.
+    def pass_on(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        _, waiting, slopes = carry
+        most = c.DISPARITY**0.5 * jnp.where(rows > 0, slopes[None] / rows, 0).max(axis=1)
+        due = waiting & (most > 0)
+        passed = (jnp.where(due, jnp.minimum(weights, most), 0)[:, None] * rows).max(axis=0)
+        return due.any() & (waiting & ~due).any(), waiting & ~due, jnp.maximum(slopes, passed)
+
+    slopes = loop(lambda carry: carry[0], pass_on, (jnp.array(True), bearing, own), trips=1)[2]
     return jnp.where(parts_of(state)[0].restoring | ~own.any(), jnp.abs(cut.gradient), slopes)
 
 

@@ -9,11 +9,19 @@ from plbl._jax.pytrees import when
 from plbl._methods.adaptive import constants as c
 from plbl._methods.adaptive import penalty
 from plbl._methods.adaptive.state import AdaptiveState, Sizes
+from plbl._methods.base import Observation
 
 
-def opening(cut: Cut, step: Array) -> Sizes:
+def slopes_of(state: AdaptiveState, observed: Observation) -> Array:
+    """The sizes of the slopes that a call has met, variable by variable."""
+    if state.penalty is None or observed.terms is None:
+        return jnp.abs(observed.cut.gradient)
+    return penalty.even_slopes(state, observed.cut, observed.terms)
+
+
+def opening(cut: Cut, slopes: Array, step: Array) -> Sizes:
     """What the start and the first `step` suggest."""
-    slopes, size = jnp.abs(cut.gradient), jnp.abs(cut.value)
+    size = jnp.abs(cut.value)
     return Sizes(slopes, slopes, jnp.abs(step), cut.point, size, size, jnp.zeros_like(size))
 
 
@@ -21,6 +29,7 @@ def observe(
     domain: Domain,
     state: AdaptiveState,
     cut: Cut,
+    slopes: Array,
     lower: Array,
     tolerance: Array,
     leeway: Array | float,
@@ -29,9 +38,7 @@ def observe(
 
     Noise within the `leeway` has been allowed for.
     """
-    old, centre, slopes = state.sizes, state.centre, jnp.abs(cut.gradient)
-    if state.penalty is not None:
-        slopes = penalty.even_slopes(state, cut)
+    old, centre = state.sizes, state.centre
     move, rise = cut.point - centre.point, cut.value - centre.value
     # Slopes from where the function was far higher say little about it here.
     least = c.DISPARITY * state.tolerance

@@ -36,8 +36,8 @@ def turn(
     setting: Setting, state: AdaptiveState, observed: Observation
 ) -> tuple[AdaptiveState, Array]:
     """The next state, and whether the cut has disproved convexity."""
-    cut = observed.cut
-    old = when(observed.first, lambda state: _open(state, cut), state)
+    cut, slopes = observed.cut, sizes.slopes_of(state, observed)
+    old = when(observed.first, lambda state: _open(state, cut, slopes), state)
     if not setting.always_convex:
         old = when(old.within(Phase.KICK), lambda state: units.from_kick(state, cut), old)
     move, fall = cut.point - old.centre.point, old.centre.value - cut.value
@@ -57,8 +57,8 @@ def turn(
         state, intake = storing.absorb(old, cut, serious, limits.allowance)
     else:
         state, intake = terms.absorb(old, cut, observed.terms, serious, limits.allowance)
-    observed_sizes = sizes.observe(setting.domain, old, cut, lower, limits.nominal, limits.leeway)
-    state, events = replace(state, sizes=observed_sizes), Events()
+    seen = sizes.observe(setting.domain, old, cut, slopes, lower, limits.nominal, limits.leeway)
+    state, events = replace(state, sizes=seen), Events()
     if not setting.always_convex:
         state = replace(state, kicks=kicks.record(old, limits))
         state = when(old.on_ray, lambda state: attack.survey(state, cut, limits.nominal), state)
@@ -99,13 +99,13 @@ def turn(
     return propose(setting, state, newest, observed.best.point, limits), intake.violated
 
 
-def _open(state: AdaptiveState, cut: Cut) -> AdaptiveState:
+def _open(state: AdaptiveState, cut: Cut, slopes: Array) -> AdaptiveState:
     """Make the first cut the centre, and guess the scales from it."""
     metric = state.metric
     if state.penalty is None:  # or else its weights needed them first
         metric = replace(metric, units=units.from_start(state.trial, cut.gradient))
     step_size = units.first_step_size(state.trial, cut, metric.units)
-    guessed = sizes.opening(cut, step_size * metric.units**2 * cut.gradient)
+    guessed = sizes.opening(cut, slopes, step_size * metric.units**2 * cut.gradient)
     return replace(state, centre=cut, metric=metric, step_size=step_size, sizes=guessed)
 
 
