@@ -46,6 +46,8 @@ def onto_level(
     move = jnp.where(result.feasible & jnp.isfinite(result.point).all(), result.point, 0)
     if domain.explicit or domain.has_own_rows:
         move *= domain.share_inside(centre, move)
+    if domain.has_own_rows:  # in the given units, one variable's rounding may dwarf another
+        move *= domain.share_inside(centre, move, domain.balanced_units)
     return Step(move, result.multipliers, result.feasible, result.solved, result.warm)
 
 

@@ -98,7 +98,7 @@ def objective_gradient(state: AdaptiveState) -> Array:
 
 
 def even_slopes(state: AdaptiveState, cut: Cut, terms: Terms) -> Array:
-    """The sizes of the slopes that bear on each variable, with no relation steeper than another.
+    """The sizes of the slopes that bear on each variable, with relations as steep as the objective.
 
     In the penalised gradient they may cancel, and say more of the weights than of the units.
     """
@@ -108,7 +108,8 @@ def even_slopes(state: AdaptiveState, cut: Cut, terms: Terms) -> Array:
     assert relations is not None
     lengths = relations.steepness(units)
     bearing = (relations.is_equality | (relations.values > 0) | (shares(state) > 0)) & (lengths > 0)
-    weights = jnp.where(bearing, jnp.linalg.norm(units * own) / lengths, 0)
+    # A multiplier above that level shows that the objective's own variables have too short a unit.
+    weights = jnp.fmax(jnp.linalg.norm(units * own) / lengths, jnp.abs(prices(state)))
     rows = jnp.abs(relations.gradients)
 
     # A relation whose variables all have far too short a unit would make up for that, and hide it.

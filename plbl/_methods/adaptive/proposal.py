@@ -138,6 +138,8 @@ def _back_inside(domain: Domain, state: AdaptiveState, goal: Array) -> Array:
         turn, last = carry
         aim = jnp.where(turn == 0, goal, 2 * last - goal)
         nearest, found = feasible.nearest(domain, aim, state.metric.units)
+        if domain.has_own_rows:
+            found &= ~domain.excludes(nearest, state.metric.units)
         nearest = jnp.where(found, nearest, state.origin)
         return turn + 1, jnp.where(turn == 0, nearest, (last + nearest) / 2)
 
