@@ -70,7 +70,9 @@ class Domain:
         own terms may be far too large, so the smaller counts.
         """
         point = self.tidy(point)
-        guesses = (scales * jnp.abs(point / scales).max() for scales in (units, self.balanced_units))
+        guesses = (
+            scales * jnp.abs(point / scales).max() for scales in (units, self.balanced_units)
+        )
         room = CROSSING_ROUNDINGS * self.rounding(jnp.minimum(*guesses))
         return (self.slack(point) < -room).any()
 

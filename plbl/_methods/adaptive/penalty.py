@@ -103,8 +103,8 @@ def even_slopes(state: AdaptiveState, cut: Cut, terms: Terms) -> Array:
     In the penalised gradient they may cancel, and say more of the weights than of the units.
     """
     relations, units = cut.relations, state.metric.units
-    first = terms.gradients[: state.pool.parts].sum(axis=0)
-    own = jnp.abs(jnp.where(state.calls == 0, first, objective_gradient(state)))
+    own = jnp.abs(terms.gradients[: state.pool.parts].sum(axis=0))
+    own = jnp.maximum(own, jnp.abs(objective_gradient(state)))
     assert relations is not None
     lengths = relations.steepness(units)
     bearing = (relations.is_equality | (relations.values > 0) | (shares(state) > 0)) & (lengths > 0)

@@ -62,8 +62,7 @@ def through_rows(domain: Domain, slopes: Array) -> Array:
         reached = (slopes == 0) & (implied > 0) & (implied < jnp.inf)
         return reached.any(), jnp.where(reached, implied, slopes)
 
-    unfinished = lambda carry: carry[0] & (carry[1] == 0).any()
-    return loop(unfinished, pass_on, (jnp.array(True), slopes), trips=1)[1]
+    return loop(lambda carry: carry[0], pass_on, ((slopes == 0).any(), slopes), trips=1)[1]
 
 
 def unlike(domain: Domain, state: AdaptiveState, before: Array) -> Array:
