@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 
 import plbl
 from plbl import Status
-from tests.support import assert_near, compilations, optimum
+from tests.support import assert_near, compilations, optimum, quick_jit
 
 # Most problems here have two variables, two inequalities and one equality, and share a turn.
 NONE = {"inequalities": lambda x, *_: -jnp.ones(2), "equalities": lambda x, *_: 0.0}
@@ -81,6 +81,33 @@ def test_awkward_problems(name):
     sol = solve(fun, **{key: value for key, value in options.items() if value})
     assert sol.status == Status.CONVERGED and sol.violation <= 1e-6
     assert_near(sol.fun, least, 3e-6)
+
+
+@pytest.mark.parametrize(("dtype", "accuracy"), [("float64", 1e-5), ("float32", 1e-3)])
+def test_least_norms_from_zero_where_the_objective_has_no_slope(dtype, accuracy):
+    """The first step moves only the variables of the violated rows."""
+
+    def least_norm(weights, rows, offsets):
+        return plbl.minimize(
+            lambda x: weights @ x**2,
+            0 * weights,
+            inequalities=lambda x: (rows @ x - offsets)[:2],
+            equalities=lambda x: (rows @ x - offsets)[2],
+        )
+
+    rng, x = np.random.default_rng(0), cp.Variable(5)
+    rows = rng.normal(size=(60, 3, 5)) * ((rng.random((60, 3, 5)) < 0.5) | np.eye(3, 5, dtype=bool))
+    data = np.exp(rng.normal(size=(60, 5))), rows, rng.normal(size=(60, 3))
+    sol = quick_jit(jax.vmap(least_norm))(*(part.astype(dtype) for part in data))
+    least = np.array(
+        [
+            optimum(w @ x**2, [a[:2] @ x <= b[:2], a[2] @ x == b[2]])
+            for w, a, b in zip(*data, strict=True)
+        ]
+    )
+    solved = np.asarray(sol.success)
+    assert solved.mean() >= 0.95
+    assert_near(np.asarray(sol.fun)[solved], least[solved], accuracy)
 
 
 def test_a_start_with_zeros_among_its_entries_gives_no_absurd_units():

@@ -95,7 +95,10 @@ def rescale(domain: Domain, state: AdaptiveState, before: Array) -> AdaptiveStat
     raised = jnp.where(shares > 0, jnp.maximum(shares, least), 0)
     units, zeros = old * jnp.exp(-deviations(raised)), jnp.zeros_like(state.curvature.bends)
     flat = jnp.zeros_like(state.curvature.concavity)
-    scale = jnp.sum((old * before) ** 2) / jnp.sum((units * state.sizes.steepest) ** 2)
+    steepness = jnp.sum((old * before) ** 2)
+    if state.penalty is not None:  # the objective may have had none, while relations drove the step
+        steepness = jnp.maximum(steepness, state.sizes.promise / state.step_size)
+    scale = steepness / jnp.sum((units * state.sizes.steepest) ** 2)
     return replace(
         state,
         metric=replace(state.metric, units=units),
