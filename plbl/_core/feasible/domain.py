@@ -63,7 +63,7 @@ class Domain:
         use = self.normals @ move
         return jnp.where(use > room, room / use, 1).min(initial=1)
 
-    def excludes(self, point: Array, units: Array | float = 1.0) -> Array:
+    def excludes(self, point: Array, units: Array) -> Array:
         """Whether `point` misses a row by more than rounding, as a step in wrong `units` can.
 
         An entry near zero has the rounding of the others. Either guess at how much that is in its

@@ -97,8 +97,8 @@ def propose(
     if not setting.always_convex:
         trial = when(state.off_model, lambda _: _excursion(state, model, best, limits), trial)
         solved &= state.convex | kicks.upheld(state, limits, change)
-    bounded = domain.explicit and not domain.has_own_rows
-    if not (domain.unconstrained or (bounded and setting.always_convex)):
+    only_shape = domain.explicit and not domain.has_own_rows  # the nudge puts its steps back
+    if not (domain.unconstrained or (only_shape and setting.always_convex)):
         outside = state.off_model
         if not domain.explicit:
             outside |= (domain.slack(trial) < 0).any()

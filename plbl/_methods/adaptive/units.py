@@ -21,12 +21,12 @@ from plbl._methods.adaptive.state import AdaptiveState
 
 def from_start(start: Array, gradient: Array) -> Array:
     """The sizes of the start's entries, if they explain the gradient's far better than ones do."""
-    sizes, slopes = jnp.abs(start), jnp.where(start != 0, jnp.abs(gradient), 0)
-    spread = deviations(sizes)
+    entries, slopes = jnp.abs(start), jnp.where(start != 0, jnp.abs(gradient), 0)
+    spread = deviations(entries)
     as_given = jnp.where(slopes > 0, deviations(slopes), spread) ** 2
-    as_start = jnp.where(slopes > 0, deviations(slopes * sizes), c.UNLIKE) ** 2
+    as_start = jnp.where(slopes > 0, deviations(slopes * entries), c.UNLIKE) ** 2
     # Those of a start are noisy units, so they must earn their place twice over.
-    evidence = jnp.where(sizes > 0, as_given - 2 * as_start - 1 / 2, 0).sum()
+    evidence = jnp.where(entries > 0, as_given - 2 * as_start - 1 / 2, 0).sum()
     return jnp.where(evidence > 0, jnp.exp(spread), 1)
 
 
