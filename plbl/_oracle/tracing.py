@@ -13,6 +13,7 @@ from jax import Array
 
 from plbl._jax import jaxprs
 from plbl._jax.jaxprs import ClosedJaxpr
+from plbl._jax.settings import full_precision_by_default
 from plbl._jax.tracers import belongs_to, is_traced, trace_of
 from plbl._jax.varying import vary, varying_axes
 from plbl._oracle import calls, recent
@@ -60,6 +61,7 @@ class _Trace:
     constants: tuple[Array, ...]
 
 
+@full_precision_by_default()
 def trace_objective(
     fun: Callable[..., Any],
     x0: Any,
