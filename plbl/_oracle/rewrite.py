@@ -10,7 +10,7 @@ from jax import lax
 
 from plbl._jax import jaxprs, subprograms
 from plbl._jax.jaxprs import ClosedJaxpr, JaxprEqn
-from plbl._oracle import inactive, roots, selection
+from plbl._oracle import inactive, indexing, roots, selection
 from plbl._oracle.arrays import copied
 
 
@@ -60,12 +60,20 @@ def _replace(
         return jaxprs.bind(eqn, inputs)
     if selection.is_extremum(eqn):
         return [selection.RULES[name](*inputs, **eqn.params)]
+    if name in indexing.INDEXED and _is_differentiable(eqn.outvars[0].aval):
+        return indexing.indexed(eqn, inputs, linear.moves(eqn.invars[-1]))
+    if name == "select_n" and jnp.issubdtype(jnp.result_type(inputs[0]), jnp.integer):
+        return [indexing.select_in_range(*inputs)]
     if name == "eq":
         return selection.equality(eqn, graph, values)
     if name in roots.ROOTS:
         return roots.root(eqn, graph, values)
     primals = 0 if any(map(linear.moves, eqn.invars)) else None
     return subprograms.bind_rewritten(eqn, inputs, partial(rewrite, primals=primals))
+
+
+def _is_differentiable(aval: Any) -> bool:
+    return jnp.issubdtype(aval.dtype, jnp.inexact) and aval.size > 0
 
 
 def _has_where(closed: ClosedJaxpr) -> bool:

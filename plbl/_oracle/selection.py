@@ -74,8 +74,6 @@ def _scatter(
         indices,
         ranks[split:].reshape(np.shape(updates)),
         params["dimension_numbers"],
-        indices_are_sorted=params["indices_are_sorted"],
-        unique_indices=params["unique_indices"],
         mode=params["mode"],
     )
     return candidates[order[best]]
