@@ -97,6 +97,9 @@ CONVEX = {
     "sorted tail": lambda x: jnp.sort(x**2)[-2:].sum() - jnp.sort(x)[:2].sum(),
     "spread of eigenvalues": lambda x: eigvalsh(square(x))[-1] - eigvalsh(square(x)).min(),
     "matrix norms": lambda x: norm(square(x), 2) + norm(square(x), "nuc"),
+    "full precision": lambda x: abs(jnp.dot(A, x, precision="F64_F64_F64")).sum(),
+    "past the end": lambda x: abs(x[INDEX + 2] - x.at[INDEX - 6].get(mode="clip")).sum(),
+    "case out of range": lambda x: lax.select_n(INDEX + 2, -abs(x), -abs(x), abs(x)).sum(),
     "calls": lambda x: jax.checkpoint(jax.jit(lambda z: POSITIVE @ abs(z)))(x),
     "mapped": lambda x: jax.vmap(lambda row: relu(row @ x) + softplus(row @ x))(A).sum(),
 }
@@ -161,6 +164,17 @@ UNPROVABLE = {
     "stopped weights": lambda x: lax.stop_gradient(abs(x)) @ abs(x),
     "integers": lambda x: x.astype(int).astype(float).sum(),
     "half precision": lambda x: x.astype(jnp.bfloat16).astype(float).sum(),
+    "half-precision product": lambda x: lax.dot(
+        *(jnp.astype(z, "float32") for z in (Y, x)), preferred_element_type=jnp.float16
+    ).astype(float),
+    "half-precision factors": lambda x: jnp.dot(Y, x, precision="BF16_BF16_F32"),
+    "half-precision square": lambda x: jnp.dot(x, x, precision="F16_F16_F32"),
+    "loose exponential": lambda x: lax.exp(x, accuracy=lax.Tolerance(rtol=0.1)).sum(),
+    "applied in place": lambda x: x.at[INDEX].apply(jnp.sin).sum(),
+    "negative padding value": lambda x: abs(jnp.pad(abs(x), 1, constant_values=-1).sum()),
+    "case past the last": lambda x: lax.select_n(INDEX + 3, x, x, -abs(x)).sum(),
+    "case before the first": lambda x: lax.select_n(INDEX - 4, -abs(x), x, x).sum(),
+    "fixed case out of range": lambda x: lax.select_n(np.int32(-2), -abs(x), x, x).sum(),
     "complex": lambda x: (lax.complex(0 * x, x) ** 2).real.sum(),
     "another relu": lambda x: with_wrong_slope("relu", lambda z: jnp.maximum(z, 0))(x).sum(),
     "another logaddexp": lambda x: with_wrong_slope("logaddexp", jnp.logaddexp)(x, x).sum(),
@@ -176,6 +190,15 @@ def test_proves(name):
 @pytest.mark.parametrize("name", UNPROVABLE)
 def test_does_not_prove(name):
     assert not verdict(UNPROVABLE[name])
+
+
+@pytest.mark.parametrize("precision", ["default", "high", "highest"])
+def test_an_accelerator_s_product_needs_full_precision(precision, monkeypatch):
+    fun = lambda x: jnp.dot(Y.astype(x.dtype), x, precision=precision)
+    assert verdict(fun, x0=np.float32(X0))
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert verdict(fun)
+    assert verdict(fun, x0=np.float32(X0)) == (precision == "highest")
 
 
 def _data(rng):

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from plbl._jax import jaxprs
 from plbl._jax.fingerprint import parameters
@@ -28,6 +29,11 @@ _FOLDS: dict[str, Callable[..., Any]] = {
     **{"gt": np.greater, "ge": np.greater_equal, "lt": np.less, "le": np.less_equal},
     "sqrt": np.sqrt,
 }
+_FULL_PRECISION = (
+    (lax.Precision.HIGHEST, lax.Precision.HIGHEST),
+    lax.DotAlgorithmPreset.F32_F32_F32,
+    lax.DotAlgorithmPreset.F64_F64_F64,
+)
 _serials = itertools.count()
 
 
@@ -98,7 +104,7 @@ def result(eqn: JaxprEqn, operands: Sequence[Node], index: int = 0) -> Node:
     """One result of an equation that has no effects."""
     op = eqn.primitive.name
     if op == "select_n" and operands[0].number is not None:
-        return operands[1 + int(operands[0].number)]
+        return operands[1 + min(max(int(operands[0].number), 0), len(operands) - 2)]
     node = Node(op, tuple(operands), eqn.outvars[index].aval, eqn=eqn, index=index)
     if any(operand.moves for operand in operands):
         node.moves, node.op = True, _name(eqn)
@@ -136,11 +142,35 @@ def _simplified(node: Node) -> Node:
 
 
 def _name(eqn: JaxprEqn) -> str:
+    """The name under which the rules know an operation. They know none that is approximate."""
     name = eqn.primitive.name
+    if _is_approximate(eqn):
+        return "approximate"
+    if name == "scatter" and eqn.params["update_jaxpr"] is not None:
+        return "scatter_apply"
     if name == "custom_jvp_call":
         atoms = _ATOMS.get(len(eqn.invars), {})
         return next((atom for atom, fun in atoms.items() if _is_call_of(eqn, fun)), name)
     return "square" if name == "integer_pow" and eqn.params["y"] == 2 else name
+
+
+def _is_approximate(eqn: Any) -> bool:
+    """Whether it may be coarser than float32, and so have steps far larger than any tolerance."""
+    dtypes = [getattr(var.aval, "dtype", bool) for var in eqn.outvars]
+    bits = min((jnp.finfo(t).bits for t in dtypes if jnp.issubdtype(t, jnp.floating)), default=64)
+    if bits < 32 or isinstance(eqn.params.get("accuracy"), lax.Tolerance):
+        return True
+    precision = eqn.params.get("precision", _FULL_PRECISION[0])
+    if precision in _FULL_PRECISION:
+        return False
+    if isinstance(precision, lax.DotAlgorithm | lax.DotAlgorithmPreset):
+        return precision != lax.DotAlgorithmPreset.DEFAULT or _rounds_factors(bits)
+    return _rounds_factors(bits)
+
+
+def _rounds_factors(bits: int) -> bool:
+    """Unless told otherwise, accelerators multiply float32 numbers in fewer bits."""
+    return bits == 32 and jax.default_backend() != "cpu"
 
 
 def _is_call_of(eqn: JaxprEqn, fun: Callable[..., Any]) -> bool:

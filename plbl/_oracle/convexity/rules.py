@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from plbl._oracle.convexity import facts, graph, order, patterns
-from plbl._oracle.convexity.conditions import both, either, holds
+from plbl._oracle.convexity.conditions import Condition, both, either, holds
 from plbl._oracle.convexity.facts import Facts
 from plbl._oracle.convexity.graph import Node
 
@@ -20,7 +20,7 @@ _SUMS = frozenset(
     {"add", "add_any", "reduce_sum", "cumsum", "reduce_window_sum", "scatter", "scatter-add"}
     | {"broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "tile", "pad", "slice"}
     | {"concatenate", "stack", "split", "unstack", "dynamic_slice", "dynamic_update_slice"}
-    | {"copy", "name", "pvary", "sharding_constraint", "reshard"}
+    | {"convert_element_type", "copy", "name", "pvary", "sharding_constraint", "reshard"}
 )
 # Operations that are linear in their first operand and in their last, with indices in between.
 _PRODUCTS = frozenset(
@@ -94,8 +94,9 @@ def _with_data(node: Node, known: Mapping[Node, Facts]) -> Facts:
         log = facts.logarithm(known[last])
         return replace(facts.scaled(log, f), total=log.total)
     if op in ("select_n", "switch"):
-        cases = enumerate(node.operands[1:])
-        return facts.summed(*(_case(first, i, known[case]) for i, case in cases))
+        cases = node.operands[1:]
+        unused = (_is_unused(first, index, len(cases)) for index in range(len(cases)))
+        return facts.summed(*map(facts.unless, unused, (known[case] for case in cases)))
     if op == "gather":
         fill = node.params["fill_value"]
         if fill is None or math.isnan(fill):
@@ -106,9 +107,6 @@ def _with_data(node: Node, known: Mapping[Node, Facts]) -> Facts:
         if first.number == -np.inf:
             above = known[node.operands[1]]
         return facts.summed(above) if last.number == np.inf else facts.minimum(above, known[last])
-    if op == "convert_element_type":
-        # Rounding to half precision makes steps far larger than any tolerance.
-        return facts.summed(f) if node.aval.dtype.itemsize >= 4 else Facts()
     if op == "integer_pow":
         return facts.power(f, node.params["y"])
     if op == "pow" and last.number is not None:
@@ -122,9 +120,12 @@ def _with_data(node: Node, known: Mapping[Node, Facts]) -> Facts:
     return Facts()
 
 
-def _case(which: Node, index: int, f: Facts) -> Facts:
+def _is_unused(which: Node, index: int, count: int) -> Condition:
+    """That no entry selects this case. A number out of range selects the nearest one."""
     number = np.asarray(index, which.aval.dtype)
-    return facts.unless(holds(lambda chosen: chosen != number, which), f)
+    if index in (0, count - 1):
+        return holds(lambda chosen: chosen < number if index else chosen > number, which)
+    return holds(lambda chosen: chosen != number, which)
 
 
 def _is_complex(node: Node) -> bool:
