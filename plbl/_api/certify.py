@@ -16,6 +16,7 @@ from plbl._core.bundle import Cut
 from plbl._core.feasible import Domain
 from plbl._core.feasible.parameters import Constraint
 from plbl._core.status import Status
+from plbl._jax.pinning import pinned
 from plbl._jax.pytrees import pytree, select
 from plbl._jax.tracers import is_traced
 from plbl._loop import driver
@@ -96,6 +97,7 @@ def admit(domain: Domain, point: Array) -> tuple[Array, Array]:
 
 
 @partial(jax.jit, static_argnums=6)
+@pinned
 def _certify(
     objective: Objective,
     constraint: Constraint | None,

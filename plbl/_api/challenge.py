@@ -14,6 +14,7 @@ from plbl._core.bundle import Cut
 from plbl._core.feasible import Domain
 from plbl._core.feasible.parameters import Constraint
 from plbl._core.status import RUNNING, Status
+from plbl._jax.pinning import pinned
 from plbl._loop.driver import Options
 from plbl._loop.turn import Run, advance, open_run
 from plbl._methods.adaptive import AdaptiveLevel
@@ -97,6 +98,7 @@ def bears_out(
 
 
 @jax.jit
+@pinned
 def _at(
     objective: Objective, constraint: Constraint | None, ctol: Array | None, point: Array
 ) -> tuple[Array, Array]:

@@ -146,6 +146,7 @@ def options(
         convex=np.False_,  # type: ignore[arg-type]
         always_convex=False,
         history=int(most) if history else None,
+        padded_with_inf=bool(history and jax.debug_nans.value),
         progress=bool(progress),
         oracle_error=None if exact else error,
     )

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from plbl._api.batch import minimize_batch
 from plbl._api.solution import Solution
+from plbl._jax.pinning import pinned
 from plbl._loop.driver import DEFAULT_CTOL
 
 
@@ -39,6 +40,7 @@ def multistart(fun: Callable[..., Any], x0s: Any, args: Any = (), **options: Any
 
 
 @jax.jit
+@pinned
 def _best(solutions: Solution, ctol: Any) -> Solution:
     proof = solutions.certificate
     credit = jnp.where(solutions.success & proof.valid, proof.gap, 0)

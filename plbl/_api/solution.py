@@ -8,7 +8,15 @@ import numpy as np
 from jax import Array
 
 from plbl._certificate import Certificate
-from plbl._core.status import INEXACT, MESSAGES, NO_FEASIBLE_POINT, Stall, Status, stall_message
+from plbl._core.status import (
+    INEXACT,
+    MESSAGES,
+    NO_FEASIBLE_POINT,
+    UNLIKE_UNITS,
+    Stall,
+    Status,
+    stall_message,
+)
 from plbl._jax.pytrees import pytree
 from plbl._jax.tracers import is_readable, is_traced
 from plbl._loop.driver import History
@@ -62,6 +70,7 @@ class Solution:
     state: State | None
     violation: Any = 0.0
     multipliers: Multipliers = field(default_factory=Multipliers)
+    _cause: Any = -1  # a `Stall`, which means something only after a failure
 
     @property
     def success(self) -> Array:
@@ -113,15 +122,15 @@ class Solution:
 
     def _endings(self) -> dict[str, int]:
         """Each distinct message, and how many problems it is for."""
-        defaults = {"nonconvex": False, "_stall": -1, "_unexplained": False}
+        defaults = {"nonconvex": False, "_unexplained": False}
         facts = [getattr(self.info, name, default) for name, default in defaults.items()]
-        facts += [self.status, np.isfinite(self.fun)]
+        facts += [self._cause, self.status, np.isfinite(self.fun)]
         columns = np.reshape(np.broadcast_arrays(*map(np.asarray, facts)), (len(facts), -1))
         kinds, counts = np.unique(columns, axis=1, return_counts=True)
         subject = "problem" if jax.tree.leaves(self.multipliers) else "objective"
         endings: dict[str, int] = {}
         for kind, count in zip(kinds.T.tolist(), counts.tolist(), strict=True):
-            local, stall, unexplained, status, evaluated = kind
+            local, unexplained, stall, status, evaluated = kind
             if status == Status.STALLED:
                 single = self.fun.dtype.itemsize < 8
                 text = stall_message(Stall(stall) if stall >= 0 else None, single)
@@ -131,6 +140,8 @@ class Solution:
                 text = NO_FEASIBLE_POINT
             else:
                 text = MESSAGES[Status(status)]
+            if status == Status.MAX_EVALS and stall == Stall.UNITS:
+                text += f" {UNLIKE_UNITS}"
             if unexplained or (status == Status.STALLED and stall == Stall.NOISE):
                 text += INEXACT
             endings[text] = endings.get(text, 0) + count

@@ -14,6 +14,7 @@ from plbl._api.solution import Multipliers, Solution
 from plbl._core.feasible.parameters import Constraint
 from plbl._jax import room
 from plbl._jax.jaxprs import SOLVE
+from plbl._jax.pinning import pinned
 from plbl._jax.pytrees import pytree
 from plbl._jax.tracers import is_at_hand, is_plain, primals_of, untransformed
 from plbl._loop import driver, stepwise
@@ -80,7 +81,7 @@ def prepare(
 def _compiled_as_solve(function: Callable[[Task], Solution]) -> Callable[[Task], Any]:
     """`jax.jit`, under the name by which an objective that holds a solve leaves it alone."""
     function.__name__ = SOLVE
-    compiled: Any = jax.jit(function)
+    compiled: Any = jax.jit(pinned(function))
     room.on_release(compiled.clear_cache)
     return compiled
 
@@ -168,6 +169,7 @@ def _solution(
         state=outcome.state,
         violation=answer.violation,
         multipliers=Multipliers(below and below.unravel(first), equal and equal.unravel(second)),
+        _cause=report.cause,
     )
 
 
@@ -178,5 +180,5 @@ def _convexity(objective: Objective) -> tuple[Array, tuple[()] | None]:
     return jnp.asarray(convex), () if convex is True else None
 
 
-_domain = jax.jit(inputs.domain_of, static_argnums=1)
-_solution_apart = jax.jit(_solution, static_argnums=(0, 1, 2))
+_domain = jax.jit(pinned(inputs.domain_of), static_argnums=1)
+_solution_apart = jax.jit(pinned(_solution), static_argnums=(0, 1, 2))

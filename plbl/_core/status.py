@@ -58,6 +58,11 @@ INEXACT = (
     " If the values are inexact, as when a subproblem is solved only to a gap, pass the most that "
     "they can be too low as oracle_error."
 )
+UNLIKE_UNITS = (
+    "The slopes of the variables differ widely, as they do in unlike units, and the paper's "
+    "methods measure distances in the units given. Centre and scale the variables alike, or leave "
+    "the method out: the default learns their units."
+)
 
 
 class Stall(enum.IntEnum):
@@ -68,6 +73,7 @@ class Stall(enum.IntEnum):
     CUTS = 2
     KINK = 3
     VIOLATION = 4
+    UNITS = 5
 
 
 def stall_message(cause: Stall | None, single: bool) -> str:
@@ -99,8 +105,10 @@ def stall_message(cause: Stall | None, single: bool) -> str:
             "impossible. If their values are large, rounding alone may violate them: scale them "
             f"down or raise ctol{wider}. Otherwise start from another point."
         ),
+        Stall.UNITS: f"Stalled with no proof. {UNLIKE_UNITS}",
         None: (
             "Stalled: rounding at this precision, or noise in the oracle, allows no proof at this "
-            f"tolerance. Loosen rtol and atol{wider}. Giving the method more cuts can help too."
+            f"tolerance. Loosen rtol and atol{wider}. Giving the method more cuts can help too, "
+            "and so can the default method, where variables are nearly collinear."
         ),
     }[cause]

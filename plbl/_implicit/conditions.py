@@ -20,6 +20,7 @@ from plbl._implicit import hessian, masking, pieces
 from plbl._implicit.hessian import ReducedHessian
 from plbl._implicit.pieces import Problem
 from plbl._implicit.probing import Finding
+from plbl._jax.settings import full_precision
 
 
 def root(problem: Problem, found: Finding, shape: ReducedHessian | None) -> tuple[Array, Array]:
@@ -105,7 +106,7 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
             return first
         return first + jnp.where(shape.conic, 0, approximate(sides - apply(first)))
 
-    with jax.default_matmul_precision("highest"):
+    with full_precision():
         _, drift = push_forward(
             lambda moved: _residual(moved, found, shape, at), problem, tangents[0]
         )
@@ -124,7 +125,7 @@ def _least_value(problem: Problem, found: Finding, at: tuple[Array, Array], valu
 def _least_value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The envelope theorem: the root's own motion does not change the value to first order."""
     problem, found, (shift, weights), _ = primals
-    with jax.default_matmul_precision("highest"):
+    with full_precision():
         _, rates = push_forward(
             lambda moved: pieces.values(moved, found.kink.pieces, shift), problem, tangents[0]
         )

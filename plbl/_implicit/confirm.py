@@ -10,6 +10,7 @@ from plbl._implicit import pieces
 from plbl._implicit.pieces import Piece, Problem
 from plbl._implicit.probing import Finding
 from plbl._implicit.tolerances import tolerances
+from plbl._jax.settings import full_precision
 
 # A push off one kink may land on another, but seldom twice.
 PUSHES = 4
@@ -56,7 +57,7 @@ def still_selected(problem: Problem, found: Finding, shifts: Array) -> Array:
 
 def _changes(problem: Problem, found: Finding, moved: Piece) -> Array:
     """Each active piece's gradient as it was probed, less the gradient at `moved`."""
-    with jax.default_matmul_precision("highest"):
+    with full_precision():
         gradients = pieces.gradients(problem, moved, jnp.zeros_like(found.centre))
     changes = found.kink.vectors[:, :-1] - gradients * found.scales.lengths[None, :]
     return jnp.where(found.kink.factors.member[:, None], changes, 0)

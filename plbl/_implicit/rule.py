@@ -14,8 +14,10 @@ from plbl._implicit import conditions, masking, study, weighing
 from plbl._implicit.hessian import ReducedHessian
 from plbl._implicit.pieces import Problem
 from plbl._implicit.probing import Finding
+from plbl._jax.pinning import pinned
 from plbl._jax.pytrees import is_float
-from plbl._jax.tracers import primals_of, untransformed
+from plbl._jax.settings import full_precision, within_solver
+from plbl._jax.tracers import as_array, primals_of, untransformed
 from plbl._loop.driver import Options, Outcome
 from plbl._methods.base import Method
 
@@ -38,7 +40,10 @@ def _attach(
     return replace(outcome, state=None)  # type: ignore[arg-type]
 
 
+@within_solver()
+@full_precision()
 def _attach_jvp(in_steps: bool, primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
+    primals, tangents = jax.tree.map(as_array, (primals, tangents))
     problem, method, options, outcome = primals
     if not any(map(masking.moves, jax.tree.leaves(tangents[0]))):
         result = _attach(in_steps, *primals)
@@ -59,7 +64,7 @@ def _attach_jvp(in_steps: bool, primals: Any, tangents: Any) -> tuple[Outcome, O
             fixed, moving = weighing.penalised(fixed, weights), (*moving, False)
         examine = study.in_steps if in_steps else study.as_one_program
         found, shape = examine(fixed, method, options, known, moving)
-    outputs, ended = jax.jit(_outputs) if in_steps else _outputs, replace(outcome, state=None)
+    outputs, ended = _outputs_apart if in_steps else _outputs, replace(outcome, state=None)
     return conditions.push_forward(
         lambda moved: outputs(weighing.penalised(moved, weights), found, shape, ended),
         problem,
@@ -93,6 +98,9 @@ def _outputs(
         rest.report.certificate, x=_moving_as(outcome.report.certificate.x, shift)
     )
     return replace(rest, report=replace(rest.report, answer=answer, certificate=certificate))
+
+
+_outputs_apart = jax.jit(pinned(_outputs))
 
 
 def _moving_as(known: Array, model: Array) -> Array:

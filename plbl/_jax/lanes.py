@@ -20,6 +20,7 @@ from jax.interpreters import partial_eval as pe
 
 from plbl._jax.checks import expose_user_checks
 from plbl._jax.kernel import single_kernel
+from plbl._jax.settings import Settings, full_precision
 from plbl._jax.varying import untyped, vary, varying_axes
 
 Flat = Callable[..., Sequence[Array]]
@@ -44,6 +45,7 @@ class _Solve:
     trace: Callable[[Schedule], ClosedJaxpr]
     single: ClosedJaxpr
     counted: bool
+    settings: Settings  # of the call, since it is traced again when it is lowered
 
 
 def run(function: Callable[..., Any], *operands: Any, counted: bool = False) -> Any:
@@ -58,15 +60,14 @@ def run(function: Callable[..., Any], *operands: Any, counted: bool = False) -> 
 
     def trace(schedule: Schedule) -> tuple[ClosedJaxpr, Any]:
         def flat(*leaves: Array) -> Any:
-            # Accelerators multiply float32 matrices in less than float32 unless told otherwise.
-            with jax.default_matmul_precision("highest"):
+            with full_precision():
                 return function(schedule, *jax.tree.unflatten(structure, leaves))
 
         with untyped(axes):
             return jax.make_jaxpr(flat, return_shape=True)(*shapes)
 
     single, result = trace(Schedule(in_turn=True, lanes=1 if counted else None))
-    solve = _Solve(lambda schedule: trace(schedule)[0], single, counted)
+    solve = _Solve(lambda schedule: trace(schedule)[0], single, counted, Settings.current())
     results = _solve_p.bind(*leaves, solve=solve, batches=(), kept=(True,) * len(single.out_avals))
     return jax.tree.unflatten(jax.tree.structure(result), [vary(leaf, axes) for leaf in results])
 
@@ -173,7 +174,8 @@ def _lowering(*, in_turn: bool) -> Callable[..., Any]:
         types = [_unsharded(type_.shape, type_.dtype) for type_ in context.avals_in]
         plain = context.replace(avals_in=types)
         execute = partial(_execute, in_turn=in_turn, one_device=_on_one_device(context))
-        results = mlir.lower_fun(execute, multiple_results=True)(plain, *operands, **params)
+        with params["solve"].settings.applied():
+            results = mlir.lower_fun(execute, multiple_results=True)(plain, *operands, **params)
         context.set_tokens_out(plain.tokens_out)
         return results
 

@@ -5,11 +5,13 @@ differentiated. Host functions run later still, and on other threads. All must s
 """
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import jax
+
+from plbl._jax.tracers import is_staging
 
 # Those that change what a program computes. The others say where and how it runs.
 _SETTINGS: tuple[Any, ...] = (
@@ -39,9 +41,11 @@ class Settings:
             yield
 
 
-def full_precision() -> AbstractContextManager[Any]:
+@contextmanager
+def full_precision() -> Iterator[None]:
     """For the solver's own products. Accelerators round float32 factors unless told otherwise."""
-    return jax.default_matmul_precision("highest")
+    with jax.default_matmul_precision("highest"):
+        yield
 
 
 @contextmanager
@@ -49,3 +53,16 @@ def full_precision_by_default() -> Iterator[None]:
     """For the products of the user's functions, whose own choice stands."""
     with full_precision() if jax.default_matmul_precision.value is None else nullcontext():
         yield
+
+
+@contextmanager
+def within_solver() -> Iterator[None]:
+    """The solver makes NaN and infinity on purpose, and copes with those of the objective.
+
+    Under the caller's `jit` nothing runs yet, so there is nothing to hide from the checks.
+    """
+    with ExitStack() as stack:
+        for check in () if is_staging() else (jax.debug_nans, jax.debug_infs):
+            stack.enter_context(check(False))
+        with full_precision_by_default():
+            yield

@@ -38,11 +38,18 @@ def is_staging() -> bool:
         return not is_plain() and is_traced(lax.iota("int32", 1))
 
 
+def as_array(leaf: Any) -> Any:
+    """`jax.jvp` passes a Python number on as it is, whether it is a primal or a tangent."""
+    return jax.numpy.asarray(leaf) if isinstance(leaf, float | complex) else leaf
+
+
 def primals_of(tree: T) -> T:
     """`tree` without the tangents of any differentiation in progress."""
 
     def primal(leaf: Any) -> Any:
-        return primal(leaf.primal) if is_traced(leaf) and hasattr(leaf, "primal") else leaf
+        return (
+            primal(as_array(leaf.primal)) if is_traced(leaf) and hasattr(leaf, "primal") else leaf
+        )
 
     return cast(T, jax.tree.map(primal, tree))
 

@@ -12,12 +12,13 @@ from plbl._core.bundle import Cut
 from plbl._core.feasible import Domain, Nudge
 from plbl._core.status import RUNNING, Status
 from plbl._jax import lanes, sweeps
+from plbl._jax.checksum import checksum_of
 from plbl._jax.kernel import fits
 from plbl._jax.pytrees import assign, pytree, select, static
 from plbl._loop import progress
 from plbl._loop.monitor import Monitor
 from plbl._loop.turn import Run, advance, open_run
-from plbl._loop.warm_start import State, check_fits, checksum_of, resumed
+from plbl._loop.warm_start import State, check_fits, resumed
 from plbl._methods.base import Method, Report, Setting
 from plbl._oracle import Objective, is_pure
 
@@ -41,6 +42,7 @@ class Options:
     convex: Array  # the objective's program proves it so
     always_convex: bool = static(default=False)
     history: int | None = static(default=None)  # how many entries to keep
+    padded_with_inf: bool = static(default=False)  # its spare entries, in place of NaN
     progress: bool = static(default=False)
     monitor: Monitor | None = None
     oracle_error: Array | None = None
@@ -62,6 +64,8 @@ class Options:
 @pytree
 class History:
     """An entry per oracle call; those past `nfev` are NaN.
+
+    Under `jit` with `jax_debug_nans` on, they are infinite, so that the history can be returned.
 
     Attributes:
         fun: The value at each call.
@@ -140,7 +144,7 @@ def _solve(
         news = best.point, best.value, best.violation, after.nfev, run.method_state.gap
         return replace(after, interrupted=monitor.poll(unfinished(loop), began, *news))
 
-    loop = fresh = _Loop(run, jnp.int32(0), blank_history(options.history, start), jnp.array(False))
+    loop = fresh = _Loop(run, jnp.int32(0), blank_history(options, start), jnp.array(False))
     if warm_start is not None:
         old = warm_start._run
         check_fits(old, run)
@@ -198,13 +202,14 @@ def keeps_path(length: int, point: Array) -> bool:
     return length * point.size <= LARGEST_PATH
 
 
-def blank_history(length: int | None, start: Array) -> History | None:
-    if length is None:
+def blank_history(options: Options, start: Array) -> History | None:
+    if (length := options.history) is None:
         return None
-    numbers = jnp.full(length, jnp.nan, start.dtype)
+    padding = jnp.inf if options.padded_with_inf else jnp.nan
+    numbers = jnp.full(length, padding, start.dtype)
     path = None
     if keeps_path(length, start):
-        path = jnp.full((length, start.size), jnp.nan, start.dtype)
+        path = jnp.full((length, start.size), padding, start.dtype)
     return History(numbers, numbers, path, path)
 
 

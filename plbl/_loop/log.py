@@ -47,6 +47,6 @@ class Log:
 
         if self._options.history is None:
             return None
-        blank = jax.eval_shape(partial(driver.blank_history, self._options.history), start)
+        blank = jax.eval_shape(partial(driver.blank_history, self._options), start)
         history: History = jax.tree.map(column, blank, *self._entries)
         return history

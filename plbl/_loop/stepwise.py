@@ -17,6 +17,8 @@ from plbl._core.bundle import Cut
 from plbl._core.feasible import Domain
 from plbl._core.status import RUNNING
 from plbl._jax import room
+from plbl._jax.callbacks import as_raised
+from plbl._jax.checksum import checksum_of
 from plbl._jax.compiling import Compiled, QuickJit, in_background
 from plbl._jax.lanes import as_lane
 from plbl._jax.packing import Packing
@@ -24,7 +26,7 @@ from plbl._loop import driver
 from plbl._loop.driver import Options, Outcome
 from plbl._loop.log import Log
 from plbl._loop.turn import Run, advance, open_run
-from plbl._loop.warm_start import State, check_fits, checksum_of, resumed
+from plbl._loop.warm_start import State, check_fits, resumed
 from plbl._methods.base import Method, Setting
 from plbl._oracle import Objective
 from plbl._oracle.terms import Terms
@@ -98,9 +100,11 @@ def solve(
         while running:
             running = log.goes_on(*stepper.step())
     except BaseException as error:
-        if not log.calls or any(array.is_deleted() for array in stepper.packed):
+        # Ctrl-C before the first answer should not wait for a compiler.
+        impatient = not log.calls and not isinstance(error, Exception)
+        if impatient or any(array.is_deleted() for array in stepper.packed):
             raise
-        raise Aborted(error, outcome(True)) from None
+        raise Aborted(as_raised(error), outcome(True)) from None
     return outcome(log.interrupted)
 
 

@@ -41,8 +41,8 @@ def check_fits(old: Run, run: Run) -> None:
 def resumed(method: Method, setting: Setting, fresh: Run, old: Run, cut: Cut, target: Array) -> Run:
     """Go on with the old cuts if the problem is the same, and else from the old best point.
 
-    Cuts of another function would certify a wrong answer. The checksum notices other data, and
-    the `cut` at the best point notices other code, or a host oracle with other data.
+    Cuts of another function would certify a wrong answer. The checksum notices other data and
+    other code. It cannot see into a host oracle, so the `cut` at the best point is compared too.
     """
     noise, cut = 64 * jnp.finfo(cut.value.dtype).eps, replace(cut, terms=None)
     size = jnp.abs(cut.value) + jnp.abs(cut.gradient) @ jnp.abs(cut.point)
@@ -62,21 +62,3 @@ def resumed(method: Method, setting: Setting, fresh: Run, old: Run, cut: Cut, ta
         status=jnp.where(reached, Status.TARGET_REACHED.value, fresh.status),
     )
     return select(same, replace(run, point=next_point(setting, run)), replace(fresh, best=cut))
-
-
-def checksum_of(tree: Any, xp: Any = jnp) -> Any:
-    """A hash of the bits of every number in `tree`, and of their positions.
-
-    With NumPy for `xp` it is the same, and compiles nothing.
-    """
-    total = xp.zeros(1, "uint32")
-    for leaf in jax.tree.leaves(tree):
-        if jnp.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key):
-            leaf = jax.random.key_data(leaf)
-        leaf = xp.asarray(leaf)
-        for part in (leaf.real, leaf.imag) if xp.iscomplexobj(leaf) else (leaf,):
-            part = part.astype("float32") if part.dtype.itemsize < 4 else part
-            bits = part.ravel().view("uint32")
-            odd = 2 * xp.arange(bits.size, dtype="uint32") + 1
-            total = total * 1_000_003 + xp.sum((bits ^ (bits >> 16)) * odd, dtype="uint32")
-    return total[0]

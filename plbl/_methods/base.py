@@ -23,6 +23,8 @@ from plbl._oracle.terms import Terms
 # By default the buffer holds every cut that can meet at a vertex, and up to `MANY_CUTS` about twice
 # that, as a cube's faces need. Above `VERTEX_DIMENSION` variables it keeps to `BUFFER_NUMBERS`.
 FEW_CUTS, MANY_CUTS, VERTEX_DIMENSION, BUFFER_NUMBERS = 16, 96, 256, 2_000_000
+# The default `atol` shrinks with a small objective, but a success need not be finer than this.
+LEAST_ATOL = 1e-8
 
 
 @pytree
@@ -79,6 +81,7 @@ class Report:
     multipliers: Array  # theirs, then those of the domain's rows; to any scale
     info: Any  # `Solution.info`
     prices: Array | None = None  # the multipliers of the relations
+    cause: Any = -1  # the `Stall` that would best explain a failure, or -1
 
 
 @pytree

@@ -13,6 +13,8 @@ import threading
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
+from plbl._jax.callbacks import as_raised
+from plbl._jax.settings import within_solver
 from plbl._jax.tracers import is_staging, wait_for
 
 P = ParamSpec("P")
@@ -39,10 +41,15 @@ def waits_for_host(function: Callable[P, T]) -> Callable[P, T]:
         call = None if is_staging() else _Call()
         token = _current.set(call)
         try:
-            result = function(*args, **kwargs)
+            with within_solver():
+                result = function(*args, **kwargs)
             if call is not None and call.uses_host:
                 wait_for(result)
             return result
+        except Exception as error:
+            if (original := as_raised(error)) is error:
+                raise
+            raise original from original.__cause__
         finally:
             _current.reset(token)
             for slot in call.slots if call else ():

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from plbl._jax.pinning import pinned
 from plbl._jax.tracers import is_plain
 from plbl._oracle.calls import waits_for_host
 from plbl._oracle.layout import Layout
@@ -54,6 +55,7 @@ def value_and_grad(fun: Callable[..., Any], has_aux: bool = False) -> Callable[.
 
 
 @jax.jit
+@pinned
 def _evaluate(objective: Objective, x: Array) -> tuple[Array, Any, Any]:
     value, aux = objective.value(x)
     _, gradient, _ = objective(x + _nudge(objective.program.layout, lax.stop_gradient(x)))

@@ -12,9 +12,9 @@ import pytest
 
 import plbl
 from plbl._jax import compiling, room
+from plbl._jax.checksum import checksum_of
 from plbl._jax.packing import Packing
 from plbl._loop import stepwise
-from plbl._loop.warm_start import checksum_of
 from tests.support import assert_near, compilations, deviations, least_deviations, regression
 
 FEATURES, TARGETS = regression()

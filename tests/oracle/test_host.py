@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import plbl
 from plbl._oracle import from_numpy, trace_objective
 
 from .helpers import call, cut, cuts
@@ -127,3 +128,21 @@ def test_double_precision_survives_when_it_is_enabled_only_locally():
     finally:
         jax.config.update("jax_enable_x64", True)
     np.testing.assert_array_equal(gradients, points)
+
+
+@pytest.mark.parametrize("calls", [0, 3])
+@pytest.mark.parametrize("kind", [ZeroDivisionError, StopIteration, SystemExit])
+def test_an_exception_arrives_as_itself_with_the_best_point(kind, calls):
+    error, values = kind("from the oracle"), []
+
+    def oracle(x):
+        if len(values) == calls:
+            raise error
+        values.append(np.abs(x - 5).sum())
+        return values[-1], np.sign(x - 5)
+
+    with pytest.raises(kind) as caught:
+        plbl.minimize(plbl.from_numpy(oracle), np.zeros(4))
+    assert caught.value is error
+    assert (error.solution.status, error.solution.nfev) == (plbl.Status.INTERRUPTED, calls)
+    np.testing.assert_equal(float(error.solution.fun), min(values, default=np.nan))

@@ -37,7 +37,6 @@ class AdaptiveInfo:
 
     nonconvex: Array
     _proved_convex: Array = field(repr=False)
-    _stall: Array = field(repr=False)  # a `Stall`, which means something only if the run stalled
     _unexplained: Array = field(repr=False)  # a given cut passed above a value, as noise makes it
 
 
@@ -133,9 +132,10 @@ class AdaptiveLevel(Method):
     def _report(self, setting: Setting, state: AdaptiveState, best: Cut) -> Report:
         proved, cause = jnp.asarray(setting.convex), stall.cause(setting, state)
         unexplained = state.curvature.nonconvex & setting.given & (self.convex not in (False,))
-        info = AdaptiveInfo(state.curvature.nonconvex, proved, cause, unexplained)
+        info = AdaptiveInfo(state.curvature.nonconvex, proved, unexplained)
         certificate = verdict.final_certificate(setting, state, best)
-        report = Report(state.centre, certificate, state.bundle, state.proposal.multipliers, info)
+        multipliers = state.proposal.multipliers
+        report = Report(state.centre, certificate, state.bundle, multipliers, info, cause=cause)
         if state.penalty is None:
             return report
         return replace(

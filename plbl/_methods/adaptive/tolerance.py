@@ -11,7 +11,7 @@ from plbl._jax.pytrees import pytree
 from plbl._methods.adaptive import constants as c
 from plbl._methods.adaptive import sizes
 from plbl._methods.adaptive.state import AdaptiveState
-from plbl._methods.base import Setting
+from plbl._methods.base import LEAST_ATOL, Setting
 
 
 @pytree
@@ -36,7 +36,7 @@ def measure(setting: Setting, state: AdaptiveState) -> Tolerances:
     size = jnp.where(setting.default_atol, jnp.minimum(sizes.height(state), 1), 1)
     nominal = jnp.maximum(relative + size * setting.atol, floor)
     # A value that is all rounding has no size of its own to be measured against.
-    shrunk = jnp.clip(size * setting.atol, c.FINEST_ATOL, setting.atol)
+    shrunk = jnp.clip(size * setting.atol, LEAST_ATOL, setting.atol)
     blur = c.NEAR * floor if state.penalty is None else sizes.own_rounding(state)
     accepted = relative + jnp.where(value > blur, shrunk, setting.atol)
 

@@ -7,6 +7,7 @@ from jax import Array
 
 from plbl._core import feasible
 from plbl._core.feasible import Step
+from plbl._jax.checksum import scramble
 from plbl._jax.pytrees import pytree
 from plbl._methods.base import Setting
 from plbl._methods.paper.bl import BL
@@ -47,14 +48,7 @@ def _in_unit_ball(key: Array, step: Array, like: Array) -> Array:
     """A uniform point. `jax.random` would double the compile time, and split the solve's kernel."""
     # A uniform point of a sphere, less two of its coordinates, is uniform in the ball.
     counters = jnp.arange(2 * (like.size + 2), dtype=jnp.uint32)
-    bits = _scramble(_scramble(counters + key[0]) ^ _scramble(step.astype(jnp.uint32) + key[1] + 1))
+    bits = scramble(scramble(counters + key[0]) ^ scramble(step.astype(jnp.uint32) + key[1] + 1))
     length, angle = jnp.split(((bits // 2**9).astype(like.dtype) + 0.5) / 2**23, 2)
     normal = jnp.sqrt(-2 * jnp.log(length)) * jnp.cos(2 * jnp.pi * angle)
     return normal[:-2] / jnp.linalg.norm(normal)
-
-
-def _scramble(bits: Array) -> Array:
-    """The mixing step of MurmurHash3, with its shifts written as divisions."""
-    bits = (bits ^ bits // 2**16) * jnp.uint32(0x85EBCA6B)
-    bits = (bits ^ bits // 2**13) * jnp.uint32(0xC2B2AE35)
-    return bits ^ bits // 2**16
