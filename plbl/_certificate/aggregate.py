@@ -18,6 +18,10 @@ from plbl._jax.pytrees import first, pytree, select
 # Gradients that cancel to this many roundings of their own entries have no slope left that the
 # precision could follow: where it had added up to anything, the rounding of `f` would be as large.
 CANCELLED = 4
+# A slope this far below a variable's recent ones is lost among the objective's own operations.
+GENTLEST = 1e-13
+# A solve for multipliers leaves this many roundings of the largest forces in all of them.
+SOLVE_ROUNDINGS = 64
 
 
 @pytree
@@ -61,6 +65,16 @@ class Mean:
 def mean_of(normals: Stack, errors: Array, weights: Array) -> Mean:
     gradient, mass = normals.combine_with_size(weights)
     return Mean(gradient, mass, jnp.where(weights == 0, 0, weights * jnp.maximum(errors, 0)).sum())
+
+
+def pruned(multipliers: Array, lengths: Array) -> Array:
+    """With zero for those that are only rounding, given the `lengths` of their normals.
+
+    In a variable that only such normals act on, nothing else could ever cancel them.
+    """
+    forces = jnp.where(multipliers > 0, multipliers * lengths, 0)
+    noise = SOLVE_ROUNDINGS * jnp.finfo(forces.dtype).eps * forces.sum()
+    return jnp.where((forces <= noise) & (lengths > 0), 0, multipliers)
 
 
 def aggregate(

@@ -14,6 +14,7 @@ from jax import Array, lax
 from plbl._core.bundle import Cut
 from plbl._core.feasible import Domain, Nudge, enter
 from plbl._core.feasible.nudge import SIZE_EXPONENT
+from plbl._core.feasible.shapes import farthest
 from plbl._core.status import RUNNING, Status
 from plbl._jax.pytrees import pytree, select, when
 from plbl._methods.base import Method, Observation, Setting
@@ -26,9 +27,6 @@ RETREAT = 0.25
 # Steps grow geometrically on an unbounded problem. One that is still falling this many times the
 # start's size away has left every sensible scale, while float32 can still hold its square.
 UNBOUNDED_DISTANCE = 1e15
-# A value that is still positive may be a loss in extreme units. It is followed to this power of the
-# largest number, which still has a square.
-LAST_POWER = 0.45
 # A start on the edge of the objective's domain is tried nudged, nudged up, nudged down, and as is.
 START_ATTEMPTS = 4
 # The first of those nudges takes a variable that starts at zero to be no larger than this.
@@ -121,8 +119,16 @@ def _better(setting: Setting, cut: Cut, other: Cut) -> Array:
 def _unbounded(setting: Setting, run: Run, cut: Cut) -> Array:
     distance, limits = jnp.abs(cut.point).max(), jnp.finfo(cut.point.dtype)
     far = distance > UNBOUNDED_DISTANCE * jnp.maximum(1, jnp.abs(run.start).max())
-    far &= (cut.value < 0) | (distance > float(limits.max) ** LAST_POWER)
+    # A value that is still positive may be a loss in extreme units, so it is followed further.
+    far &= (cut.value < 0) | (distance > farthest(cut.point))
     falling = (far & (cut.value <= run.best.value)) | (cut.value == -jnp.inf)
+    if not (domain := setting.domain).unconstrained:  # a set may be huge, and yet bounded
+
+        def is_open(_: Array) -> Array:
+            way = cut.point - run.start
+            return domain.recedes(way) | (domain.recedes(-way) & (cut.value == -jnp.inf))
+
+        falling = when(falling, is_open, falling)
     if cut.relations is None or setting.ctol is None:
         return falling
     # So far out, rounding and the nudge violate a relation by more than is allowed.

@@ -2,6 +2,6 @@
 
 from plbl._core.feasible.domain import Domain
 from plbl._core.feasible.nudge import Nudge, enter
-from plbl._core.feasible.projection import Step, cold, nearest, onto_level
+from plbl._core.feasible.projection import Step, cold, inside, nearest, onto_level
 
-__all__ = ["Domain", "Nudge", "Step", "cold", "enter", "nearest", "onto_level"]
+__all__ = ["Domain", "Nudge", "Step", "cold", "enter", "inside", "nearest", "onto_level"]

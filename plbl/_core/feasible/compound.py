@@ -32,6 +32,10 @@ class Parts(Shape):
     def project(self, point: Array) -> Array:
         return self._each(lambda shape, part: shape.project(part), point)
 
+    def recedes(self, ray: Array) -> Array:
+        free = self._each(lambda shape, part: jnp.where(shape.recedes(part), part, 0), ray)
+        return (free == ray).all()
+
     def deepen(self, point: Array) -> Array:
         return self._each(lambda shape, part: shape.deepen(part), point)
 
@@ -56,6 +60,9 @@ class Meeting(Shape):
 
     def diameter(self) -> Array:
         return jnp.minimum(self.first.diameter(), self.second.diameter())
+
+    def recedes(self, ray: Array) -> Array:
+        return self.first.recedes(ray) & self.second.recedes(ray)
 
     def project(self, point: Array) -> Array:
         first, second = self.first, self.second

@@ -3,13 +3,15 @@
 import jax.numpy as jnp
 from jax import Array
 
-from plbl._core.feasible.shapes import Shape
+from plbl._core.feasible.shapes import Box, Shape
 from plbl._jax.pytrees import pytree, static
 
 # A slack is widened by this many roundings, or redundant equalities would contradict each other.
 SLACK_ROUNDINGS = 4
 # A move may cross a row by this many times the row's rounding before it is cut short.
 CROSSING_ROUNDINGS = 64
+# The direction of a long run is known to this power of the machine epsilon.
+RAY_EXPONENT = 0.75
 
 
 @pytree
@@ -63,18 +65,31 @@ class Domain:
         use = self.normals @ move
         return jnp.where(use > room, room / use, 1).min(initial=1)
 
-    def excludes(self, point: Array, units: Array) -> Array:
-        """Whether `point` misses a row by more than rounding, as a step in wrong `units` can.
+    def excludes(self, point: Array, origin: Array, units: Array) -> Array:
+        """Whether `point`, reached from `origin`, misses a row by more than that row's rounding.
 
-        An entry near zero has the rounding of the others. Either guess at how much that is in its
-        own terms may be far too large, so the smaller counts.
+            a @ x - b > c * eps * |a| @ |x|
+
+        A step leaves the rounding of its largest entries in all of them, which can be far more
+        than that. A row of entries near zero can never meet the test, so it is allowed the square
+        of their rounding. A curved shape's projection is no more exact than the first power.
         """
         point = self.tidy(point)
-        guesses = (
-            scales * jnp.abs(point / scales).max() for scales in (units, self.balanced_units)
-        )
-        room = CROSSING_ROUNDINGS * self.rounding(jnp.minimum(*guesses))
+        size = jnp.maximum(jnp.abs(point), jnp.abs(origin))
+        # Either guess at the units may make an entry's share far too large.
+        guesses = (scales * (size / scales).max() for scales in (units, self.balanced_units))
+        share = jnp.finfo(point.dtype).eps if isinstance(self.shape, Box | None) else 1
+        room = CROSSING_ROUNDINGS * self.rounding(jnp.abs(point) + share * jnp.minimum(*guesses))
         return (self.slack(point) < -room).any()
+
+    def recedes(self, direction: Array) -> Array:
+        """Whether the set goes on for ever along the large entries of `direction`."""
+        blur = jnp.finfo(direction.dtype).eps ** RAY_EXPONENT
+        ray = direction / jnp.abs(direction).max()
+        ray = jnp.where(jnp.abs(ray) > blur, ray, 0)
+        clear = self.normals @ ray <= blur * jnp.abs(self.normals) @ jnp.abs(ray)
+        clear = (clear | (self.offsets == jnp.inf)).all() & ray.any()
+        return clear if self.shape is None else clear & self.shape.recedes(ray)
 
     def tidy(self, point: Array) -> Array:
         """Put back a point that only rounding has moved out of the shape."""

@@ -13,7 +13,7 @@ from plbl._jax.pytrees import pytree
 
 @pytree
 class Step:
-    move: Array  # from the centre; it ends in the domain whatever else went wrong
+    move: Array  # from the centre; it ends in the domain up to its own rounding
     multipliers: Array  # of the cuts, then of the domain's rows; Farkas's proof where not feasible
     feasible: Array  # false where the level set is proved empty
     solved: Array  # false where neither the step nor that proof was reached
@@ -46,8 +46,6 @@ def onto_level(
     move = jnp.where(result.feasible & jnp.isfinite(result.point).all(), result.point, 0)
     if domain.explicit or domain.has_own_rows:
         move *= domain.share_inside(centre, move)
-    if domain.has_own_rows:  # in the given units, one variable's rounding may dwarf another
-        move *= domain.share_inside(centre, move, domain.balanced_units)
     return Step(move, result.multipliers, result.feasible, result.solved, result.warm)
 
 
@@ -77,6 +75,14 @@ def nearest(domain: Domain, point: Array, units: Array | None = None) -> tuple[A
         # make the set look empty. The later passes, in balanced units, put that right.
         point, found = lax.fori_loop(0, 3, onto_rows, (point, found))
     return domain.tidy(point), found & ~domain.malformed
+
+
+def inside(domain: Domain, point: Array, origin: Array, units: Array) -> Array:
+    """The point of the domain nearest to `point`, or `origin` if rounding lets none be found."""
+    projected, found = nearest(domain, point, units)
+    if domain.has_own_rows:
+        found &= ~domain.excludes(projected, origin, units)
+    return jnp.where(found, projected, origin)
 
 
 def _solve(

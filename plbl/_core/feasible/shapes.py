@@ -11,6 +11,11 @@ from jax import Array, lax
 from plbl._jax.pytrees import pytree
 
 
+def farthest(like: Array) -> float:
+    """The largest size of an entry that leaves room for the sum of many squares."""
+    return float(jnp.finfo(like.dtype).max) ** 0.45
+
+
 class Shape:
     @property
     def built_in(self) -> bool:
@@ -23,6 +28,10 @@ class Shape:
     def diameter(self) -> Array | float:
         """A bound on the distance between two of its points."""
         return jnp.inf
+
+    def recedes(self, ray: Array) -> Array:
+        """Whether it goes on for ever along `ray`, whose entries are at most one in size."""
+        return ~ray.any()
 
     def walls(self, like: Array) -> "Shape":
         """What is left of the shape once a domain's rows have taken their part."""
@@ -40,6 +49,9 @@ class Box(Shape):
 
     def diameter(self) -> Array:
         return jnp.linalg.norm(self.upper - self.lower)
+
+    def recedes(self, ray: Array) -> Array:
+        return ((ray == 0) | (jnp.where(ray > 0, self.upper, -self.lower) == jnp.inf)).all()
 
     def project(self, point: Array) -> Array:
         raised = jnp.where(point < self.lower, self.lower, point)
@@ -106,6 +118,10 @@ class Custom(Shape):
     @property
     def built_in(self) -> bool:
         return False
+
+    def recedes(self, ray: Array) -> Array:
+        far = farthest(ray) * ray
+        return jnp.abs(self.function(far) - far).max() <= jnp.abs(far).max() / 2
 
     def project(self, point: Array) -> Array:
         # Most projections lose digits on a far point; the second pass lands it in the set.

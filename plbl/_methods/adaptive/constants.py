@@ -67,8 +67,6 @@ FIRST_SHARE = 0.3
 
 # The proof.
 
-# A slope this far below a variable's recent ones is lost among the objective's own operations.
-GENTLEST = 1e-13
 # The default `atol` is aimed at as this share of the objective's size, where that is below one.
 FINEST_ATOL = 1e-8
 # Gradients either side of a curved kink can cancel a slope that is really there, by more the

@@ -103,7 +103,7 @@ def propose(
         if not domain.explicit:
             outside |= (domain.slack(trial) < 0).any()
         elif domain.has_own_rows:
-            outside |= domain.excludes(trial, state.metric.units)
+            outside |= domain.excludes(trial, state.origin, state.metric.units)
         trial = when(outside, lambda goal: _back_inside(domain, state, goal), trial)
     ending = jnp.where(solved, Status.CONVERGED.value, Status.STALLED.value)
     return replace(
@@ -137,10 +137,7 @@ def _back_inside(domain: Domain, state: AdaptiveState, goal: Array) -> Array:
     def approach(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         turn, last = carry
         aim = jnp.where(turn == 0, goal, 2 * last - goal)
-        nearest, found = feasible.nearest(domain, aim, state.metric.units)
-        if domain.has_own_rows:
-            found &= ~domain.excludes(nearest, state.metric.units)
-        nearest = jnp.where(found, nearest, state.origin)
+        nearest = feasible.inside(domain, aim, state.origin, state.metric.units)
         return turn + 1, jnp.where(turn == 0, nearest, (last + nearest) / 2)
 
     turns = 1 + state.within(Phase.KICK).astype(jnp.int32)

@@ -12,10 +12,12 @@ from jax import Array
 
 from plbl._certificate import Certificate, proof
 from plbl._certificate.aggregate import (
+    GENTLEST,
     Aggregate,
     Mean,
     certificate,
     mean_of,
+    pruned,
     within_shape,
 )
 from plbl._core.bundle import Cut
@@ -90,7 +92,12 @@ def _cancel(
 
     def attempt(carry: tuple[Array, Balance, Balance]) -> tuple[Array, Balance, Balance]:
         turn, last, chosen = carry
-        last = _weigh(domain, state, model, when(turn > 0, refine, last).multipliers)
+        multipliers = when(turn > 0, refine, last).multipliers
+        if domain.has_own_rows:
+            lengths = state.master.expand(state.master.lengths)
+            rows = (turn == 3) & (jnp.arange(lengths.size) >= bundle.size)
+            multipliers = jnp.where(rows, pruned(multipliers, lengths), multipliers)
+        last = _weigh(domain, state, model, multipliers)
         return turn + 1, last, select((turn == 0) | last.cancelled, last, chosen)
 
     still, zero = jnp.zeros_like(state.trial), jnp.zeros_like(state.tolerance)
@@ -102,8 +109,13 @@ def _cancel(
     spanned = when(refining, lambda _: jnp.linalg.norm(factors.coordinates(step.scaled)), zero)
     noise = jnp.finfo(zero.dtype).eps ** 0.25 * step.steepness * step.step_size
     refining &= jnp.linalg.norm(step.scaled) <= 2 * spanned + noise
-    turns = 1 + 2 * refining.astype(jnp.int32)
-    return loop(lambda carry: carry[0] < turns, attempt, (jnp.int32(0), blank, blank), trips=1)[2]
+
+    def goes_on(carry: tuple[Array, Balance, Balance]) -> Array:
+        """They are tried as they are, refined once and twice, and last with the rows' pruned."""
+        pruning = (carry[0] == 3) & ~carry[2].cancelled & domain.has_own_rows
+        return (carry[0] == 0) | (refining & ((carry[0] < 3) | pruning))
+
+    return loop(goes_on, attempt, (jnp.int32(0), blank, blank), trips=1)[2]
 
 
 def _weigh(domain: Domain, state: AdaptiveState, model: Model, multipliers: Array) -> Balance:
@@ -127,9 +139,7 @@ def _weigh(domain: Domain, state: AdaptiveState, model: Model, multipliers: Arra
     reaction = None if state.boundary is None else boundary.reaction(domain, state, faces, mean)
     balance = Balance(multipliers, own.mass, mean, reaction, jnp.array(False))
     slopes = jnp.abs(state.metric.free * balance.total.slopes)
-    return replace(
-        balance, cancelled=(slopes <= c.GENTLEST * state.sizes.slopes).all() & (total > 0)
-    )
+    return replace(balance, cancelled=(slopes <= GENTLEST * state.sizes.slopes).all() & (total > 0))
 
 
 def final_certificate(setting: Setting, state: AdaptiveState, best: Cut) -> Certificate:

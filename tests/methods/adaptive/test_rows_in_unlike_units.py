@@ -103,4 +103,4 @@ def test_slopes_pass_along_a_chain_of_rows_and_no_further():
 @pytest.mark.parametrize(("miss", "excluded"), [(1e-15, False), (1e-9, True)])
 def test_a_unit_that_is_far_too_long_excuses_no_miss(miss, excluded):
     domain, units = chain([1.0, -1.0]), jnp.array([1.0, 1e17])
-    assert domain.excludes(jnp.array([1 + miss, 1.0]), units) == excluded
+    assert domain.excludes(jnp.array([1 + miss, 1.0]), jnp.ones(2), units) == excluded
