@@ -13,7 +13,8 @@ import numpy as np
 
 from plbl import sets
 from plbl._api.minimize import minimize
-from plbl._oracle import from_numpy
+from plbl._api.solution import Solution
+from plbl._oracle import from_numpy, value_and_grad
 from plbl._oracle.host import HostOracle
 
 try:
@@ -53,7 +54,8 @@ def bundle(
         jac: A subgradient. Without it, JAX must be able to trace `fun`: finite differences across a
             kink are no subgradient, and would certify a wrong answer.
         hess, hessp: Not used.
-        bounds: A `Bounds`, or a pair for each variable. No function is called outside them.
+        bounds: A `Bounds`, or a pair for each variable, with None or NaN for no bound. No function
+            is called outside them, or outside a `LinearConstraint`.
         constraints: `LinearConstraint`, `NonlinearConstraint` or SciPy's dicts, one or several. One
             with no Jacobian that JAX cannot trace gets finite differences, and must be smooth.
         callback: `callback(intermediate_result)` or `callback(x)`, with the best point so far. It
@@ -65,8 +67,8 @@ def bundle(
         **unknown: Other options, which get a warning.
 
     Returns:
-        An `OptimizeResult`, whose `status` is a `plbl.Status`. It also has `maxcv`, the violation,
-        and `solution`, which is plbl's own result with its certificate.
+        An `OptimizeResult`, whose `status` is a `plbl.Status`. It also has `jac`, a subgradient at
+        `x`, `maxcv`, the violation, and `solution`, plbl's own result with its certificate.
 
     Example:
         >>> import numpy as np, plbl, scipy.optimize
@@ -82,8 +84,9 @@ def bundle(
         box = _box(bounds, start.size)
         inside = start if box is None else np.clip(start, box.lower, box.upper)
         region, curved = _sort(constraints, box, inside)
+        objective = _objective(fun, jac, args, inside)
         sol = minimize(
-            _objective(fun, jac, args, inside),
+            objective,
             start,
             constraint=region,
             inequalities=_joined(curved, equal=False),
@@ -96,16 +99,18 @@ def bundle(
         )
         if disp:
             print(sol)
-        calls = int(sol.nfev)
+        gradient, extra = _gradient_at_answer(objective, sol)
+        calls = int(sol.nfev) + extra
         return optimize.OptimizeResult(
             x=np.array(sol.x),
             fun=float(sol.fun),
+            jac=np.array(gradient),
             success=bool(sol.success),
             status=int(sol.status),
             message=sol.message,
             nfev=calls,
             njev=calls,
-            nit=calls,
+            nit=int(sol.nfev),
             maxcv=float(sol.violation),
             solution=sol,
         )
@@ -115,7 +120,7 @@ def _objective(fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], x: np.n
     if callable(jac):
 
         def oracle(x: np.ndarray) -> tuple[Any, Any]:
-            return np.squeeze(fun(x.copy(), *args)), np.ravel(jac(x, *args))
+            return np.squeeze(fun(x.copy(), *args)), _dense(jac(x, *args)).ravel()
 
         return from_numpy(oracle)
     if not _traceable(lambda x: fun(x, *args), x):
@@ -123,7 +128,17 @@ def _objective(fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], x: np.n
             "plbl.scipy.bundle needs a subgradient, as finite differences are wrong at kinks. Pass "
             "jac as a function or as True, or write fun with jax.numpy."
         )
-    return lambda x: jnp.squeeze(fun(x, *args))
+    return lambda x: jnp.squeeze(jnp.asarray(fun(x, *args)))
+
+
+def _gradient_at_answer(objective: Any, sol: Solution) -> tuple[Any, int]:
+    """It is at hand unless the answer is not the best point. Also the calls that it took."""
+    assert sol.state is not None
+    best = sol.state._run.best
+    if np.array_equal(best.point, sol.x, equal_nan=True):
+        return np.where(np.isfinite(sol.fun), best.gradient, np.nan), 0
+    oracle = objective if isinstance(objective, HostOracle) else value_and_grad(objective)
+    return oracle(sol.x)[1], 1
 
 
 def _traceable(fun: Callable[[Any], Any], x: np.ndarray) -> bool:
@@ -135,16 +150,27 @@ def _traceable(fun: Callable[[Any], Any], x: np.ndarray) -> bool:
 
 
 def _box(bounds: Any, size: int) -> sets.Box | None:
-    if bounds is None:
-        return None
     if isinstance(bounds, optimize.Bounds):
         sides = [bounds.lb, bounds.ub]
     else:
-        pairs = [(-np.inf if a is None else a, np.inf if b is None else b) for a, b in bounds]
+        pairs = (
+            []
+            if bounds is None
+            else [(np.asarray(a).item(), np.asarray(b).item()) for a, b in bounds]
+        )
         sides = list(np.array(pairs, float).reshape(-1, 2).T)
+    if not np.size(sides[0]):
+        return None
     if any(np.size(side) not in (1, size) for side in sides):
         raise ValueError(f"bounds has {np.size(sides[0])} entries, but x0 has {size}.")
-    return sets.Box(*(np.broadcast_to(np.asarray(side, float), size) for side in sides))
+    return sets.Box(*_sides(sides, size))
+
+
+def _sides(sides: Any, size: int) -> list[np.ndarray]:
+    """Lower and upper bounds. None is no bound, and in an array of floats it has become NaN."""
+    arrays = (np.broadcast_to(np.asarray(side, float).ravel(), size) for side in sides)
+    pairs = zip(arrays, (-np.inf, np.inf), strict=True)
+    return [np.where(np.isnan(array), none, array) for array, none in pairs]
 
 
 @dataclass(frozen=True)
@@ -178,10 +204,15 @@ def _sort(constraints: Any, box: sets.Box | None, x: np.ndarray) -> tuple[Any, l
     curved = []
     for one in () if given is None else given:
         if isinstance(one, optimize.LinearConstraint):
-            rows = _dense(one.A)
-            lower, upper = (np.broadcast_to(side, len(rows)) for side in (one.lb, one.ub))
-            region = sets.Polyhedron(np.vstack([rows, -rows]), np.r_[upper, -lower]) & region
+            region = _polyhedron(one) & region
         elif isinstance(one, optimize.NonlinearConstraint):
+            if np.any(one.keep_feasible):
+                warnings.warn(
+                    "keep_feasible is ignored in a NonlinearConstraint, so fun may be called where "
+                    "that is violated. Bounds and a LinearConstraint are always kept.",
+                    optimize.OptimizeWarning,
+                    stacklevel=4,
+                )
             curved.append(_range(one.fun, one.jac, (), (one.lb, one.ub), box, x))
         elif (
             isinstance(one, dict)
@@ -196,6 +227,15 @@ def _sort(constraints: Any, box: sets.Box | None, x: np.ndarray) -> tuple[Any, l
                 f"'fun' and the 'type' 'eq' or 'ineq', not {one!r}."
             )
     return region, curved
+
+
+def _polyhedron(linear: optimize.LinearConstraint) -> sets.Polyhedron:
+    rows = _dense(linear.A)
+    lower, upper = _sides((linear.lb, linear.ub), len(rows))
+    equal = (lower == upper) & np.isfinite(upper)
+    normals, offsets = np.vstack([rows, -rows]), np.r_[upper, -lower]
+    bound = np.tile(~equal, 2) & (offsets < np.inf)
+    return sets.Polyhedron(normals[bound], offsets[bound], rows[equal], upper[equal])
 
 
 def _range(
@@ -221,7 +261,7 @@ def _range(
         return values(x), slopes.reshape(count, x.size)
 
     count = values(x).size
-    lower, upper = (np.broadcast_to(np.asarray(side, float), count) for side in sides)
+    lower, upper = _sides(sides, count)
     if not callable(jac) and _traceable(traced, x):
         return _Range(traced, lower, upper)
     on_host = HostOracle(lambda x: answer(x.tobytes()), None, lead=(count,))

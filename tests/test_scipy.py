@@ -1,5 +1,6 @@
 """`plbl.scipy.bundle`, through SciPy's own `minimize`."""
 
+import highspy
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +8,8 @@ import pytest
 from scipy import optimize, sparse
 
 import plbl
-from tests.support import assert_near
+from benchmarks import data
+from tests.support import assert_near, needs_data
 
 
 def distance(x, centre=2.0):
@@ -94,3 +96,76 @@ def test_bad_input():
         solve(constraints={"type": "less", "fun": np.sum})
     with pytest.raises(ValueError, match="3 entries"):
         solve(bounds=[(0, 1)] * 3)
+
+
+def test_an_exception_of_the_objective_or_a_constraint_keeps_its_type():
+    def fragile(x):
+        if np.abs(x).max() > 0.01:
+            raise ZeroDivisionError
+        return distance(x)
+
+    with pytest.raises(ZeroDivisionError) as caught:
+        solve(fragile, bounds=[(0, 5)] * 2)
+    assert_near(caught.value.solution.fun, 4)
+    with pytest.raises(ZeroDivisionError):
+        solve(constraints={"type": "ineq", "fun": lambda x: fragile(x)[0]}, bounds=[(0, 5)] * 2)
+
+
+def test_keep_feasible_is_warned_of_where_it_is_not_kept():
+    disc = optimize.NonlinearConstraint(lambda x: x @ x, -np.inf, 2, keep_feasible=True)
+    with pytest.warns(optimize.OptimizeWarning, match="keep_feasible") as caught:
+        assert_near(solve(constraints=disc, bounds=[(0, 5)] * 2).fun, 2, 3e-6)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    ("bounds", "x"),
+    [
+        (np.array([(3, None), (None, 1)], float), [3, 1]),
+        ([(-1, 1), (np.array([3]), np.array([4]))], [1, 3]),
+        (zip([0, None], [1, 0.5], strict=True), [1, 0.5]),
+        (optimize.Bounds([3, None], [None, 1]), [3, 1]),
+        ([], [2, 2]),
+    ],
+    ids=["NaN", "arrays", "iterator", "None", "empty"],
+)
+def test_each_spelling_of_bounds(bounds, x):
+    found = solve(bounds=bounds)
+    assert found.success
+    assert_near(found.x, x)
+
+
+@pytest.mark.parametrize(
+    ("fun", "jac"),
+    [
+        (lambda x: [jnp.abs(x - 6).sum()], None),
+        (lambda x: np.array([[np.abs(x - 6).sum()]]), lambda x: list(np.sign(x - 6))),
+        (lambda x: [np.abs(x - 6).sum()], lambda x: sparse.csr_array([np.sign(x - 6)])),
+    ],
+)
+def test_each_spelling_of_the_value_and_the_gradient_which_is_in_the_result(fun, jac):
+    found = solve(fun, jac=jac, bounds=[(0, 5)] * 2)
+    assert_near(found.fun, 2)
+    np.testing.assert_array_equal(found.jac, [-1, -1])
+
+
+@needs_data
+@pytest.mark.parametrize("doubled", [False, True])
+def test_a_linear_program_with_equalities_among_its_rows(doubled):
+    """Many of its multipliers are zero, and its objective ignores most variables."""
+    model = highspy.Highs()
+    model.silent()
+    model.readModel(str(data.FOLDER / "afiro.mps"))
+    lp = model.getLp()
+    rows = sparse.csc_array((lp.a_matrix_.value_, lp.a_matrix_.index_, lp.a_matrix_.start_))
+    costs, lower, upper = map(np.array, (lp.col_cost_, lp.row_lower_, lp.row_upper_))
+    if doubled:
+        given = plbl.sets.Polyhedron(sparse.vstack([rows, -rows]), np.r_[upper, -lower], lower=0)
+        found = plbl.minimize(lambda x: costs @ x, 0 * costs, constraint=given)
+    else:
+        given = {"constraints": optimize.LinearConstraint(rows, lower, upper), "jac": True}
+        given |= {"bounds": optimize.Bounds(0), "method": plbl.scipy.bundle}
+        found = optimize.minimize(lambda x: (costs @ x, costs), 0 * costs, **given)
+    model.run()
+    assert found.success
+    assert_near(found.fun, model.getObjectiveValue())
