@@ -16,14 +16,14 @@ from jax import Array, lax
 
 import plbl
 from benchmarks import peers
-from benchmarks.families import FAMILIES, Data, Family
+from benchmarks.families import FAMILIES, SVM, SVM_PENALTY, Data, Family
 from benchmarks.timing import best_of
 from plbl._jax.lanes import as_lane
 from plbl._oracle import trace_objective
 
 # For each number of variables, the size of a batch, and how many of its problems the peers solve.
 COUNTS = {10: (1024, 128), 30: (128, 8), 100: (8, 1)}
-ROWS = "10", "10:float32", "30", "100"
+ROWS = "10", "10:float32", "30", "100", "paper"
 TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
 HEADER = """\
 | Family | n | Precision | Calls | plbl | Its oracle | The peers (share solved) | \
@@ -86,6 +86,34 @@ def compare(name: str, size: int, dtype: str) -> float:
     return fastest / ours
 
 
+def paper_methods() -> None:
+    """Print a row for each method. The default's answers give `f_star`, and judge the others."""
+    data = jax.device_put(SVM.draw(np.random.default_rng(0), COUNTS[10][0] // 4, 10))
+    methods: dict[str, Callable[[Array], Any]] = {
+        "AdaptiveLevel()": lambda _: plbl.AdaptiveLevel(),
+        "BL(f_star)": plbl.BL,
+        "ApxBL(f_star, 1e-3)": lambda f_star: plbl.ApxBL(f_star, 1e-3),
+        "BLMu(0.01)": lambda _: plbl.BLMu(SVM_PENALTY),
+        "IPPM(0.01)": lambda _: plbl.IPPM(SVM_PENALTY),
+        "PfBLMu()": lambda _: plbl.PfBLMu(),
+        "PfIPPM()": lambda _: plbl.PfIPPM(),
+    }
+    print("| Method | Solved | Calls | µs per problem | Compiling, s |\n|---|---|---|---|---|")
+    least = batched(SVM, rtol=1e-9, atol=0)(*data).fun
+    for name, method in methods.items():
+
+        def solve(f_star: Array, *data: Array, method: Any = method) -> plbl.Solution:
+            return plbl.minimize(SVM.fun, jnp.zeros(10), data, method=method(f_star))
+
+        sol, first, seconds = best_of(jax.jit(jax.vmap(solve)), least, *data)
+        solved = sol.success & (sol.fun - least <= TOLERANCES["float64"] * (1 + abs(least)))
+        print(
+            f"| `{name}` | {solved.mean():.0%} | {sol.nfev.mean():.0f} |",
+            f"{1e6 * seconds / least.size:,.0f} | {first - seconds:.0f} |",
+            flush=True,
+        )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", default=ROWS, help=f"any of {', '.join(ROWS)}")
@@ -93,15 +121,18 @@ def main() -> None:
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     jax.config.update("jax_enable_x64", True)
-    print(HEADER)
-    means = {}
-    for row in rows:
+    means, sized = {}, [row for row in rows if row != "paper"]
+    if sized:
+        print(HEADER)
+    for row in sized:
         size, _, dtype = row.partition(":")
         means[row] = geometric_mean(
             compare(name, int(size), dtype or "float64") for name in FAMILIES
         )
     for row, mean in means.items():
         print(f"{row}: {mean:.1f} times the fastest peer's rate, in geometric mean")
+    if "paper" in rows:
+        paper_methods()
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Search for false successes of the default method, among 119,200 seeded problems or a slice."""
+"""Search for false successes among 135,200 seeded problems or a slice."""
 
 import argparse
 import sys
@@ -11,8 +11,9 @@ import jax
 import numpy as np
 
 from benchmarks.stress import catalogue, report, solving, units
+from benchmarks.stress.paper import METHODS
 
-GROUPS = "convex", "regression", "nonconvex", "sums", "constrained"
+GROUPS = "convex", "regression", "nonconvex", "sums", "constrained", "warm", "paper", *METHODS
 
 
 def parse() -> argparse.Namespace:
@@ -37,12 +38,13 @@ def wanted(options: argparse.Namespace, batch: catalogue.Batch) -> bool:
     family, case, _ = batch
     groups = [catalogue.group(family)]
     groups += ["regression"] * (family in catalogue.regressions.FAMILIES)
+    groups += ["paper"] * (groups[0] in METHODS)
     return (
         any(name in (groups if name in GROUPS else family) for name in options.families or [""])
         and options.dtype in (None, case.dtype)
         and case.size in (options.sizes or [case.size])
         and (not options.regions or (case.region or "free") in options.regions)
-        and not (options.units and (case.region == "ball" or case.cuts))
+        and not (options.units and (case.region == "ball" or case.cuts or groups[0] == "warm"))
     )
 
 

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.stress import nonconvex, planted, regressions
+import plbl
+from benchmarks.stress import changed, nonconvex, planted, regressions
 from benchmarks.stress.case import Case, Units
+from benchmarks.stress.paper import METHODS, Paper
 from benchmarks.stress.relations import Relations
 from benchmarks.stress.sums import Sums
 
@@ -16,6 +18,9 @@ DTYPES = "float64", "float32"
 TOTALS: dict[Any, int] = {planted: 16_000, regressions: 34_000, nonconvex: 50_000}
 TOTALS |= {Sums(kind): 2_400 for kind in ("convex", "nonconvex", "inexact", "whole")}
 TOTALS |= {Relations(warped): 4_800 for warped in (False, True)}
+TOTALS |= {changed: 1_600}
+TOTALS |= {Paper(method, planted): 800 for method in METHODS}
+TOTALS |= {Paper(method, regressions): 1_600 for method in METHODS}
 SOURCES = {family: source for source in TOTALS for family in source.FAMILIES}
 
 
@@ -33,14 +38,16 @@ class Problem(NamedTuple):
 
 
 def group(family: str) -> str:
-    kinds = {Sums: "sums", Relations: "constrained"}
-    return kinds.get(
-        type(SOURCES[family]), "nonconvex" if SOURCES[family] is nonconvex else "convex"
-    )
+    source = SOURCES[family]
+    if isinstance(source, Paper):
+        return source.method
+    kinds = {Sums: "sums", Relations: "constrained", nonconvex: "nonconvex", changed: "warm"}
+    return kinds.get(source, kinds.get(type(source), "convex"))
 
 
-def options(source: Any, p: Any) -> dict[str, Any]:
-    return source.options(p) if hasattr(source, "options") else {}
+def options(source: Any, case: Case, p: Any) -> dict[str, Any]:
+    own = source.options(case, p) if hasattr(source, "options") else {}
+    return {"method": plbl.AdaptiveLevel(cuts=case.cuts), **own}
 
 
 def problem(family: str, case: Case, seed: int, units: Units = "drawn") -> Problem:

@@ -71,7 +71,7 @@ class Relations:
     def equalities(self, x: Array, p: Constrained) -> Array:
         return p.scales[INEQUALITIES:] * (p.normals[INEQUALITIES:] @ self._coordinates(x, p))
 
-    def options(self, p: Constrained) -> dict[str, Any]:
+    def options(self, case: Case, p: Constrained) -> dict[str, Any]:
         return {"inequalities": self.inequalities, "equalities": self.equalities}
 
     def constraint(self, case: Case, p: Constrained) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 import plbl
 from benchmarks.stress.case import select
 from benchmarks.stress.catalogue import DTYPES, Batch, group
+from benchmarks.stress.paper import LIKE
 from benchmarks.stress.promise import ALLOWED_TOLERANCES
 from benchmarks.stress.solving import Result, join
 
@@ -34,6 +35,8 @@ def table(examined: Examined) -> None:
     for (family, case, _), result in examined:
         families[family, case.dtype].append(result)
         kinds[group(family), case.dtype].append(result)
+        if family.endswith(LIKE):
+            kinds[f"{group(family)}, like units", case.dtype].append(result)
     print(HEADER)
     for dtype in DTYPES:
         for (family, precision), results in sorted(families.items(), key=lambda item: item[0]):

@@ -1,4 +1,4 @@
-"""Solve batches of problems with the default method, and have their families judge the answers."""
+"""Solve batches of problems, and have their families judge the answers."""
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial
@@ -40,10 +40,9 @@ def _solver(source: Any, case: Case, jit: Jit) -> Callable[..., Answer]:
             source.objective,
             p.start,
             (p,),
-            method=plbl.AdaptiveLevel(cuts=case.cuts),
             constraint=source.constraint(case, p),
             max_evals=max_evals,
-            **options(source, p),
+            **options(source, case, p),
         )
         proof = Proof(sol.certificate.valid, sol.certificate.gap, sol.certificate.slope)
         return Answer(sol.x, sol.status, sol.success, sol.nfev, proof)

@@ -90,7 +90,7 @@ class Sums:
         values = values - shortfalls(x, p) if self.lies else values
         return values.sum() if self.kind == "whole" else values
 
-    def options(self, p: Sum) -> dict[str, Any]:
+    def options(self, case: Case, p: Sum) -> dict[str, Any]:
         return {"terms": self.kind != "whole", "oracle_error": p.error if self.lies else 0.0}
 
     def constraint(self, case: Case, p: Sum) -> Any:

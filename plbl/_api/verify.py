@@ -19,6 +19,7 @@ from plbl._core.feasible import Domain
 from plbl._core.feasible.nudge import generic
 from plbl._core.feasible.parameters import Constraint
 from plbl._jax.lanes import as_lane
+from plbl._jax.pinning import pinned
 from plbl._jax.pytrees import pytree, select
 from plbl._jax.tracers import is_traced
 from plbl._loop.driver import Options
@@ -150,6 +151,7 @@ def _flatten(objective: Objective, points: Any) -> Array:
 
 
 @jax.jit
+@pinned
 def _verify(
     objective: Objective,
     constraint: Constraint | None,
@@ -173,6 +175,7 @@ def _claim(point: Array, *claims: Any) -> tuple[Array, Array, Array]:
 
 
 @jax.jit
+@pinned
 def _w_gap(
     objective: Objective, constraint: Constraint | None, point: Array, points: Array, radius: Array
 ) -> Array:
@@ -248,7 +251,7 @@ def _steepest(
     """Newton's method on the distance to the level set, from above, so each iterate is a bound."""
     centre, bundle, sound = _sample(objective, domain, point, points, sides=(1,))
     sound &= bundle.filled.all() & (radius > 0) & (radius < jnp.inf)
-    errors = bundle.errors(centre.point, centre.value)
+    errors = bundle.seen_from(centre.point, centre.value).errors
     errors -= errors.min()
 
     def improve(carry: tuple[Window, Array, Array, Array]) -> tuple[Window, Array, Array, Array]:

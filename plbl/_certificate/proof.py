@@ -43,6 +43,13 @@ def combine(
     return Aggregate(jnp.where(empty, flat, bound.error), jnp.where(empty, 0, bound.slope))
 
 
+def errors_at(bundle: Bundle, at: Cut, multipliers: Array) -> Array:
+    """How far each cut is below `f`, or the highest cut with a weight; rounding included."""
+    view = bundle.seen_from(at.point, at.value)
+    excess = jnp.where(in_use(bundle, multipliers), -view.errors - view.rounding, 0).max(initial=0)
+    return jnp.maximum(view.errors + excess, 0) + view.rounding
+
+
 def prove(
     domain: Domain,
     bundle: Bundle,
@@ -52,11 +59,7 @@ def prove(
     empty: Array | bool = False,
 ) -> Aggregate:
     """A bound on the fall from the model's value `ψ` at `at`, which is `f` if that is convex."""
-    view = bundle.seen_from(at.point, at.value)
-    errors, rounding = view.errors, view.rounding
-    excess = jnp.where(in_use(bundle, multipliers), -errors - rounding, 0).max(initial=0)
-    errors = jnp.maximum(errors + excess, 0) + rounding
-    gradients = bundle.cuts.gradient
+    gradients, errors = bundle.cuts.gradient, errors_at(bundle, at, multipliers)
     return combine(domain, at.point, gradients, errors, multipliers, radius, jnp.asarray(empty))
 
 
@@ -68,8 +71,8 @@ def farthest(bundle: Bundle, at: Cut, multipliers: Array) -> Array:
 
 def overshoots(bundle: Bundle, at: Cut, multipliers: Array) -> Array:
     """Whether a cut with a weight passes above `at`, so that it says nothing from afar."""
-    noise = CLEAR_ROUNDINGS * bundle.rounding(at.point, at.value)
-    return (in_use(bundle, multipliers) & (bundle.errors(at.point, at.value) < -noise)).any()
+    view = bundle.seen_from(at.point, at.value)
+    return (in_use(bundle, multipliers) & (view.errors < -CLEAR_ROUNDINGS * view.rounding)).any()
 
 
 def convex_certificate(

@@ -139,18 +139,14 @@ class Bundle:
 
         operands = self.points, point, jnp.ones_like(point) if units is None else 1 / units
         rises, sizes, squared = self.gradients.sums(terms, operands, self.filled)
+        # XLA fails on a large sum that is left alone in a kernel, so two of them stay together.
+        rises = jnp.where(sizes == 0, 0, rises)
         sizes += jnp.abs(self.values) + jnp.abs(value)
         return View(
             errors=jnp.where(self.filled, (value - self.values) - rises, jnp.inf),
             rounding=ROUNDINGS * jnp.finfo(point.dtype).eps * sizes,
             squared_distances=squared,
         )
-
-    def errors(self, point: Array, value: Array) -> Array:
-        return self.seen_from(point, value).errors
-
-    def rounding(self, point: Array, value: Array) -> Array:
-        return self.seen_from(point, value).rounding
 
     def touch(self, active: Array, stamp: Array) -> Self:
         return replace(self, stamps=jnp.where(active & self.filled, stamp, self.stamps))

@@ -1,16 +1,17 @@
 """Algorithm 2.1, the bundle-level method with a known optimal value."""
 
 from dataclasses import replace
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from plbl._certificate.proof import prove, unit_radius
 from plbl._core.feasible import Step
 from plbl._core.status import Status
 from plbl._jax.pytrees import pytree, select
 from plbl._methods.base import Observation, Setting
 from plbl._methods.paper import level
+from plbl._methods.paper.audit import proved_gap
 from plbl._methods.paper.level import AUDIT, MAIN, NOTHING, START, Aim, LevelMethod, LevelState
 
 # An `f_star` may have been rounded down. Once its level set is empty, the level rises by this share
@@ -40,20 +41,21 @@ class BL(LevelMethod):
 
     f_star: Array
 
+    _knows_optimum: ClassVar[bool] = True
+
     def _plan(self, setting: Setting, state: LevelState) -> LevelState:
         best, aim, window = state.best, state.aim, state.window
         tolerance = setting.tolerance(best.value)
         floor = self.f_star - tolerance - level.noise(best)
-        audit = level.begin_audit(state, 2 * floor - self.f_star, floor)
+        audit = level.begin_audit(state, best, 2 * floor - self.f_star, floor)
         audited = level.end(state, Status.CONVERGED)
 
         fresh = Aim(best.point, self.f_star, best, jnp.int32(NOTHING))
         begun = replace(level.enter(state, MAIN), aim=fresh, resolution=tolerance)
         higher = self.f_star + RAISED_LEVEL * tolerance
         raised = replace(level.enter(state, MAIN), aim=replace(aim, level=higher))
-        radius = unit_radius(best.point)
-        bound = prove(setting.domain, window.bundle, best, window.multipliers, radius)
-        disproved = best.value - bound.gap(radius) > self.f_star + level.noise(best)
+        lowest = best.value - proved_gap(setting.domain, window, best, state.scales)
+        disproved = lowest > self.f_star + level.noise(best)
         violated = level.end(state, Status.ASSUMPTION_VIOLATED)
         return level.first_of(
             (best.value < floor, violated),

@@ -34,7 +34,7 @@ class BLMu(ReducingMethod):
         level = lower + (upper - lower) / 3,
 
     and a level that proves to be below the optimum becomes the lower bound. Before it reports
-    success, at most `cuts` more calls look for a value below `sol.info.lower_bound`.
+    success, a certificate search looks for a value below `sol.info.lower_bound`.
 
     >>> import jax.numpy as jnp, plbl
     >>> sol = plbl.minimize(lambda x: x @ x + abs(x[0]), jnp.ones(2), method=plbl.BLMu(2.0))
@@ -58,12 +58,14 @@ class BLMu(ReducingMethod):
         lower = jnp.maximum(held, best.value - 2 * (best.gradient @ best.gradient) / self.mu)
         tolerance = setting.tolerance(best.value)
         margin = DISPROOF * tolerance + level.noise(best)
-        floor = reduction.lower - margin
+        floor, blind = reduction.lower - margin, state.scales.unlike & ~level.audit_proved(state)
         return level.first_of(
             (state.phase == START, gap_reduction.reset(state, best, lower, self.mu)),
             (best.value < floor, level.end(state, Status.ASSUMPTION_VIOLATED)),
+            # In unlike units, an audit that found nothing is no check of `mu` unless it closed.
+            ((state.phase == AUDIT) & blind, level.end(state, Status.STALLED)),
             (state.phase == AUDIT, level.end(state, Status.CONVERGED)),
-            (reduction.gap <= tolerance, level.begin_audit(state, floor - 3 * margin, floor)),
+            (reduction.gap <= tolerance, level.begin_audit(state, best, floor - 3 * margin, floor)),
             otherwise=gap_reduction.go_on(state),
         )
 

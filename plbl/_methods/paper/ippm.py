@@ -1,6 +1,8 @@
 """Algorithm 4.3, the inexact proximal point method for weakly convex functions."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,12 +16,23 @@ from plbl._jax.pytrees import pytree, select, static
 from plbl._methods.base import Report, Setting
 from plbl._methods.paper import gap_reduction, level
 from plbl._methods.paper.gap_reduction import ReducingMethod
-from plbl._methods.paper.level import AUDIT, CHANGE, START, LevelState
+from plbl._methods.paper.level import (
+    AUDIT,
+    AUDIT_DEPTH,
+    CHANGE,
+    CLEAR,
+    MAIN,
+    SEARCH,
+    START,
+    LevelState,
+)
 from plbl._methods.paper.search import Search
 
 # By default a proximal step may gain only the tolerance over this, since the steps after it gain
-# too. That, and the default `eps`, grow by up to this factor where rounding could not prove them.
+# too. That grows by up to this factor where rounding could not prove it.
 DEFAULT_SLACK = 8
+
+Plan = Callable[[LevelState], LevelState]
 
 
 @pytree
@@ -29,6 +42,7 @@ class Subproblem:
     centre: Cut
     restarts: Array
     strictness: Array  # the share of `enough` that ends the subproblem
+    audited: Array  # the level of the last audit that the centre passed
 
 
 @pytree
@@ -36,11 +50,11 @@ class ProximalMethod(ReducingMethod):
     """What `IPPM` and `PfIPPM` share. Both have a field `eps`."""
 
     def _blank(self, state: LevelState) -> LevelState:
-        own = Subproblem(state.best, jnp.int32(0), jnp.ones_like(state.gap))
+        own = Subproblem(state.best, jnp.int32(0), jnp.ones_like(state.gap), -state.gap)
         return replace(super()._blank(state), own=own)
 
     def _model(self, state: LevelState, cuts: Cut) -> Cut:
-        rho = state.reduction.modulus
+        rho = jnp.where(state.phase == AUDIT, 0, state.reduction.modulus)
         offset = cuts.point - jnp.broadcast_to(state.own.centre.point, cuts.point.shape)
         value = cuts.value + rho * jnp.sum(offset**2, axis=-1)
         return replace(cuts, value=value, gradient=cuts.gradient + 2 * rho * offset)
@@ -51,11 +65,40 @@ class ProximalMethod(ReducingMethod):
         if eps is not None:
             return eps, eps**2 / (8 * rho)
         tolerance = setting.tolerance(centre.value)
-        eps = jnp.sqrt(tolerance) * jnp.sqrt(jnp.maximum(1, jnp.abs(centre.value)))
         provable = DEFAULT_SLACK * level.least_gap(centre)
-        eps = jnp.clip(jnp.sqrt(8 * rho * provable), eps, DEFAULT_SLACK * eps)
         gain = jnp.clip(provable, tolerance / DEFAULT_SLACK, tolerance)
-        return eps, jnp.minimum(eps / (8 * rho) * eps, gain)
+        return jnp.sqrt(8 * rho) * jnp.sqrt(gain), gain
+
+    def _audited(self, setting: Setting, state: LevelState) -> Array:
+        """Whether the centre may be the answer. An `eps` that was given is all that is asked."""
+        value = state.own.centre.value
+        return (value - state.own.audited <= setting.tolerance(value)) | (
+            vars(self)["eps"] is not None
+        )
+
+    def _with_audit(
+        self, setting: Setting, state: LevelState, due: Array, plan: Plan, rho: Array
+    ) -> LevelState:
+        """`plan`, but with an audit first where that is `due`. After a lower value, use `rho`.
+
+        How little a proximal step gains says nothing of a minimiser that is many steps away.
+        """
+        if vars(self)["eps"] is not None:
+            return plan(state)
+        centre, auditing = state.own.centre, state.phase == AUDIT
+        depth = AUDIT_DEPTH * setting.tolerance(centre.value)
+        floor = centre.value - jnp.maximum(depth / 2, level.least_gap(centre))
+        # The far cuts of a nonconvex function would close any level set, and prove nothing.
+        opening = jnp.where(state.nonconvex, CLEAR, CHANGE)
+        audit = level.begin_audit(state, centre, centre.value - depth, floor, opening)
+        passed = replace(level.enter(state, MAIN), own=replace(state.own, audited=state.aim.level))
+        upheld = state.nonconvex | (state.audit.gap <= 2 * setting.tolerance(centre.value))
+        return level.first_of(
+            (auditing & state.search.refuted, move_to(state, state.best, rho)),
+            (auditing & ~upheld, level.end(state, Status.STALLED)),
+            ((state.phase == MAIN) & due & ~self._audited(setting, state), audit),
+            otherwise=plan(select(auditing, passed, state)),
+        )
 
     def _certificate(self, setting: Setting, state: LevelState, at: Cut) -> Certificate:
         window = state.window
@@ -117,8 +160,8 @@ class IPPM(ProximalMethod):
     Args:
         rho: The weak convexity modulus, or any number above it.
         eps: The bound wanted on the gradient of the Moreau envelope. The default is
-            `sqrt(tolerance * max(1, |f|))`, or up to 8 times that if rounding needs it, and also
-            asks that a proximal step can gain no more than the tolerance.
+            `sqrt(rho * tolerance)`, or more if rounding needs it. It also asks for a search that
+            finds no lower value: for a convex `f`, a proof that none is lower by the tolerance.
         trigger: `"path"` or `"pairs"`, as in `BLMu`.
         cuts: The paper's m. The default follows the size of `x0`, as for every method.
     """
@@ -131,19 +174,23 @@ class IPPM(ProximalMethod):
         return self.rho
 
     def _plan(self, setting: Setting, state: LevelState) -> LevelState:
+        due = (subproblem_gap(state) <= self._wanted(setting, state)[1]) | state.reduction.exhausted
+        return self._with_audit(setting, state, due, partial(self._step, setting), self.rho)
+
+    def _step(self, setting: Setting, state: LevelState) -> LevelState:
         centre, reduction = state.own.centre, state.reduction
         _, enough = self._wanted(setting, state)
         gap = jnp.maximum(enough, level.least_gap(centre))
         search = Search.begin(2 * gap, jnp.sqrt(gap / self.rho), centre.value - 1.5 * gap)
-        auditing = state.phase == AUDIT
-        lowest = jnp.where(auditing, state.search.lowest, reduction.upper)
+        searched = state.phase == SEARCH
+        lowest = jnp.where(searched, state.search.lowest, reduction.upper)
         disproved = lowest < reduction.lower - level.noise(centre) - setting.tolerance(lowest) / 4
         return level.first_of(
             (state.phase == START, move_to(state, state.best, self.rho)),
             (disproved, level.end(state, Status.ASSUMPTION_VIOLATED)),
-            (auditing & state.search.refuted, level.end(state, Status.STALLED)),
-            (auditing, level.end(state, Status.CONVERGED)),
-            (subproblem_gap(state) <= enough, level.begin_search(state, AUDIT, centre, search)),
+            (searched & state.search.refuted, level.end(state, Status.STALLED)),
+            (searched, level.end(state, Status.CONVERGED)),
+            (subproblem_gap(state) <= enough, level.begin_search(state, SEARCH, centre, search)),
             (descended(state), move_to(state, reduction.best, self.rho)),
             otherwise=gap_reduction.go_on(state, CHANGE),
         )
@@ -153,5 +200,5 @@ class IPPM(ProximalMethod):
         distance = jnp.linalg.norm(returned.point - state.own.centre.point)
         bound = jnp.sqrt(8 * self.rho * subproblem_gap(state)) + 2 * self.rho * distance
         void = (state.status == Status.ASSUMPTION_VIOLATED.value) | (state.phase == START)
-        void |= (state.phase == AUDIT) & state.search.refuted
+        void |= (state.phase == SEARCH) & state.search.refuted
         return IPPMInfo(jnp.where(void, jnp.inf, bound))

@@ -5,18 +5,22 @@ projections and cuts until it is `done`. A method is its `_plan`, which chooses 
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from plbl._certificate.proof import CLEAR_ROUNDINGS, convex_certificate, unit_radius
+from plbl._certificate.proof import CLEAR_ROUNDINGS, convex_certificate
+from plbl._core import feasible
 from plbl._core.bundle import ROUNDINGS, Bundle, Cut
 from plbl._core.feasible import Step
-from plbl._core.status import RUNNING, Status
+from plbl._core.stack import row_norms
+from plbl._core.status import RUNNING, Stall, Status
 from plbl._jax.pytrees import pytree, select, when
-from plbl._methods.base import Method, Observation, Report, Setting
+from plbl._methods.base import LEAST_ATOL, Method, Observation, Report, Setting
 from plbl._methods.paper import assumptions
+from plbl._methods.paper.audit import Audit
+from plbl._methods.paper.scales import Scales
 from plbl._methods.paper.search import Search
 from plbl._methods.paper.window import Window
 
@@ -33,6 +37,10 @@ PATIENCE = 20
 JAMMED = 1e-4
 # Every turn without an oracle call closes a third of a gap; this many cross all of float64.
 MOST_TURNS = 8192
+# An audit aims this share of the tolerance below its centre, which leaves room for rounding.
+AUDIT_DEPTH = 0.9
+# A value within this many least gaps of zero is all rounding, and has no size of its own.
+BLUR = 10
 
 
 @pytree
@@ -55,6 +63,9 @@ class LevelState:
     window: Window
     best: Cut  # unlike the driver's, it always has a finite gradient
     search: Search
+    audit: Audit
+    scales: Scales
+    nonconvex: Array  # a cut has passed above a value, by more than noise
     reduction: Any
     own: Any  # what only one method needs
     solved: Array  # the last projection was
@@ -64,6 +75,9 @@ class LevelState:
 
 @pytree
 class LevelMethod(Method):
+    # With the optimal value given, an audit needs no proof, and gets only a call for each cut.
+    _knows_optimum: ClassVar[bool] = False
+
     def __post_init__(self) -> None:
         Method._check(self)
         assumptions.check(self, batched=True)
@@ -126,6 +140,9 @@ class LevelMethod(Method):
             window=Window.blank(setting.domain, size, blank),
             best=replace(blank, value=zero + jnp.inf),
             search=Search.begin(zero, zero, zero),
+            audit=Audit.begin(zero, blank.point),
+            scales=Scales.blank(blank),
+            nonconvex=jnp.array(False),
             reduction=None,
             own=None,
             solved=jnp.array(True),
@@ -140,17 +157,22 @@ class LevelMethod(Method):
 
         def turn(carry: tuple[LevelState, Array, Array]) -> tuple[LevelState, Array, Array]:
             state, _, turns = carry
-            state = select(state.done, method._plan(setting, state), state)
+            suited = state.scales.suited(setting, state.best.value)
+            state = _eased(setting, select(state.done, method._plan(suited, state), state))
             state = end_if(turns >= MOST_TURNS, state, Status.STALLED)
             aimed = (state.status == RUNNING) & ~state.done
-            state = when(aimed, lambda state: method._project(setting, state), state)
+            state = when(aimed, lambda state: method._project(suited, state), state)
             return state, state.done, turns + 1
 
         start = state, jnp.array(True), jnp.int32(0)
         state = lax.while_loop(lambda c: (c[0].status == RUNNING) & c[1], turn, start)[0]
-        return replace(
-            state, trial=jnp.where(state.status == RUNNING, state.trial, state.best.point)
-        )
+        domain, best = setting.domain, state.best.point
+        trial = jnp.where(state.status == RUNNING, state.trial, best)
+        if domain.has_own_rows:
+            units = domain.balanced_units
+            outside = domain.excludes(trial, best, units)
+            trial = when(outside, lambda trial: feasible.inside(domain, trial, best, units), trial)
+        return replace(state, trial=trial)
 
     def _resume(self, setting: Setting, state: LevelState) -> LevelState:
         terms = self._terms(setting, state.gap)
@@ -159,7 +181,10 @@ class LevelMethod(Method):
         return replace(state, status=jnp.int32(RUNNING), terms=terms)
 
     def _report(self, setting: Setting, state: LevelState, best: Cut) -> Report:
-        return assumptions.cast(self, state.gap)._conclude(setting, state, best)
+        suited = state.scales.suited(setting, best.value)
+        report = assumptions.cast(self, state.gap)._conclude(suited, state, best)
+        unlike = state.scales.unlike & (suited.tolerance(best.value) > least_gap(best))
+        return replace(report, cause=jnp.where(unlike, jnp.int32(Stall.UNITS.value), -1))
 
     def _terms(self, setting: Setting, like: Array) -> Array:
         terms = setting.rtol, setting.atol, *assumptions.values(self)
@@ -176,21 +201,30 @@ class LevelMethod(Method):
         excess = model.value + model.gradient @ (aim.point - cut.point) - aim.level
         futile = (excess <= least_gap(model)) | (observed.fraction < 1) | ~state.solved
         broken = ~assumptions.in_range(self)
+        overshoot, squares = _overshoot(window.bundle, cut)
+        size = jnp.maximum(jnp.abs(cut.value), jnp.abs(window.bundle.cuts.value))
+        allowed = setting.tolerance(size) + noise(cut)
+        nonconvex = state.nonconvex | ((overshoot > allowed).any() & ~setting.convex)
         if self._weak_convexity() is not None:
-            overshoot = _overshoot(window.bundle, cut, self._weak_convexity())
-            size = jnp.maximum(jnp.abs(cut.value), jnp.abs(window.bundle.cuts.value))
-            broken |= (overshoot > setting.tolerance(size) + noise(cut)).any()
+            overshoot -= self._weak_convexity() / 2 * squares
+            broken |= (overshoot > allowed).any()
             # A smaller overshoot is the oracle's noise, and may be all that the cut removes.
             futile |= excess <= LEAST_ROUNDINGS * overshoot.max()
         jammed = observed.fraction < JAMMED
         idle = state.idle + ((state.phase == MAIN) & futile | jammed).astype(jnp.int32)
         idle = jnp.where((cut.value < state.best.value - least_gap(cut)) & ~jammed, 0, idle)
         best = select(cut.value < state.best.value, cut, state.best)
-        state = self._observe(setting, replace(state, best=best, idle=idle), observed)
+        scales = state.scales.observe(cut, observed.first)
+        state = replace(state, best=best, idle=idle, scales=scales, nonconvex=nonconvex)
+        state = self._observe(scales.suited(setting, best.value), state, observed)
 
         search, over = state.search.after_value(model.value, window.active)
-        state = select(searching(state), replace(state, search=search, done=over), state)
-        state = end_if(state.idle >= PATIENCE, state, Status.STALLED)
+        audit = state.audit.after_cut(aim.base, cut, search.depth)
+        if not self._knows_optimum:
+            over = jnp.where(state.phase == AUDIT, search.refuted | audit.tired(size.size), over)
+        searched = replace(state, search=search, audit=audit, done=over)
+        state = select(searching(state), searched, state)
+        state = _eased(setting, end_if(state.idle >= PATIENCE, state, Status.STALLED))
         state = end_if(broken, state, Status.ASSUMPTION_VIOLATED)
         stored = ~(searching(state) & over)
         window = when(stored, lambda w: w.add(cut, keep_active=searching(state)), window)
@@ -206,15 +240,26 @@ class LevelMethod(Method):
             state.window,
         )
         model = self._model_bundle(replace(state, window=window))
-        window, step = window.project(domain, model, aim.point, aim.level)
+        auditing = state.phase == AUDIT
+        units = jnp.where(auditing, state.audit.units, 1)
+        window, step = window.project(domain, model, aim.point, aim.level, units)
+        audit = when(
+            auditing,
+            lambda audit: audit.after_step(domain, window, aim.base, state.scales, step.move),
+            state.audit,
+        )
         state = replace(
             state,
-            trial=aim.point + step.move,
+            trial=aim.point + jnp.where(auditing, audit.share, 1) * step.move,
             aim=replace(aim, opening=jnp.int32(NOTHING)),
             window=window,
+            audit=audit,
             solved=step.solved,
         )
         search, over = state.search.after_step(step)
+        if not self._knows_optimum:  # a set that is empty with no proof is tried in other units
+            closed = (over & (state.nonconvex | (audit.gap < jnp.inf))) | audit_proved(state)
+            over = jnp.where(auditing, closed, over)
         searched = replace(state, search=search, done=over)
         state = select(searching(state), searched, self._land(setting, state, step))
         return self._review(setting, state)
@@ -225,18 +270,39 @@ def enter(state: LevelState, phase: int, *, done: bool = False) -> LevelState:
 
 
 def begin_search(
-    state: LevelState, phase: int, centre: Cut, search: Search, opening: int = CLEAR
+    state: LevelState, phase: int, centre: Cut, search: Search, opening: Any = CLEAR
 ) -> LevelState:
     aim = Aim(centre.point, centre.value - search.depth, centre, jnp.int32(opening))
     return replace(enter(state, phase), aim=aim, search=search, resolution=search.depth)
 
 
-def begin_audit(state: LevelState, level: Array, floor: Array) -> LevelState:
-    """Search about the best point, with the cuts at hand, for a value below `floor`."""
-    best = state.best
-    depth = jnp.maximum(best.value - level, 2 * least_gap(best))
-    search = Search.begin(depth, 2 * unit_radius(best.point), floor)
-    return begin_search(state, AUDIT, best, search, KEEP)
+def begin_audit(
+    state: LevelState, centre: Cut, level: Array, floor: Array, opening: Any = KEEP
+) -> LevelState:
+    """Seek a proof that no value is below `level`, or else a value below `floor`."""
+    search = Search.begin(jnp.maximum(centre.value - level, 2 * least_gap(centre)), jnp.inf, floor)
+    bundle = state.window.bundle
+    reach = jnp.where(bundle.filled, row_norms(bundle.cuts.point - centre.point[None]), 0).max()
+    audit = Audit.begin(
+        jnp.where(reach > 0, reach, state.scales.first_length(centre)), centre.point
+    )
+    return replace(begin_search(state, AUDIT, centre, search, opening), audit=audit)
+
+
+def audit_proved(state: LevelState) -> Array:
+    """Whether the audit has proved its level, but for the rounding that it left room for."""
+    return AUDIT_DEPTH * state.audit.gap <= state.search.depth
+
+
+def _eased(setting: Setting, state: LevelState) -> LevelState:
+    """Go on after a failure, if the run was working to a finer `atol` than a success needs."""
+    best, old = state.best, state.scales
+    least = jnp.where(jnp.abs(best.value) > BLUR * least_gap(best), LEAST_ATOL, setting.atol)
+    scales = replace(old, least_atol=least)
+    coarser = scales.suited(setting, best.value).atol > old.suited(setting, best.value).atol
+    again = replace(enter(state, START, done=True), status=jnp.int32(RUNNING), idle=jnp.int32(0))
+    failed = (state.status != RUNNING) & ~converged(state)
+    return select(failed & coarser, replace(again, scales=scales), state)
 
 
 def searching(state: LevelState) -> Array:
@@ -278,12 +344,12 @@ def noise(cut: Cut) -> Array:
     return CLEAR_ROUNDINGS * (rounding(cut) + jnp.finfo(cut.value.dtype).eps)
 
 
-def _overshoot(bundle: Bundle, cut: Cut, weak_convexity: Any) -> Array:
-    """How far each cut is too high at the new point, or the new cut at the old point."""
+def _overshoot(bundle: Bundle, cut: Cut) -> tuple[Array, Array]:
+    """How far each cut or the new one is too high at the other's point; their squared distance."""
     offsets = cut.point[None, :] - bundle.cuts.point
-    old_errors = bundle.errors(cut.point, cut.value)
+    view = bundle.seen_from(cut.point, cut.value)
     new_errors = bundle.cuts.value - cut.value + offsets @ cut.gradient
     drift = ROUNDINGS * jnp.finfo(offsets.dtype).eps * (jnp.abs(offsets) @ jnp.abs(cut.gradient))
-    uncertain = CLEAR_ROUNDINGS * (bundle.rounding(cut.point, cut.value) + drift)
-    allowed = weak_convexity / 2 * jnp.sum(offsets**2, axis=1) + uncertain
-    return jnp.where(bundle.filled, -jnp.minimum(old_errors, new_errors) - allowed, -jnp.inf)
+    uncertain = CLEAR_ROUNDINGS * (view.rounding + drift)
+    excess = -jnp.minimum(view.errors, new_errors) - uncertain
+    return jnp.where(bundle.filled, excess, -jnp.inf), view.squared_distances

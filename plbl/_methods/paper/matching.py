@@ -23,10 +23,9 @@ def flatness(bundle: Bundle, cut: Cut, slack: Array) -> Array:
 
     It is zero for an empty slot or a repeated point. Where L̃ is zero, rounding stands in for it.
     """
-    squares = jnp.sum((bundle.cuts.point - cut.point[None, :]) ** 2, axis=1)
-    excess = bundle.errors(cut.point, cut.value) - slack
-    excess = jnp.maximum(excess, bundle.rounding(cut.point, cut.value))
-    return jnp.where(excess > 0, squares / (2 * excess), 0)
+    view = bundle.seen_from(cut.point, cut.value)
+    excess = jnp.maximum(view.errors - slack, view.rounding)
+    return jnp.where(excess > 0, view.squared_distances / (2 * excess), 0)
 
 
 def candidates(earlier: Array, lengths: Array, flatness: Array) -> Array:
@@ -127,7 +126,7 @@ def _best_pairs(path: Cut, slack: Array, cuts: int) -> MatchingPairs:
     pairs = jnp.stack([jnp.where(rights >= 0, lefts[rights], -1), rights.astype(jnp.int32)], axis=1)
     count = taken.sum(dtype=dtype)
     closeness = jnp.where(taken, 1 / (times - lefts).astype(dtype), 0).sum()
-    steps = jnp.where(jnp.isnan(path.point[:, 0]), 0, times).max().astype(dtype)
+    steps = jnp.where(jnp.isfinite(path.point[:, 0]), times, 0).max().astype(dtype)
     return MatchingPairs(
         pairs=pairs,
         count=taken.sum(dtype=jnp.int32),

@@ -12,12 +12,11 @@ from plbl._core.status import Status
 from plbl._jax.pytrees import pytree, select, static
 from plbl._methods.base import Setting
 from plbl._methods.paper import gap_reduction, level
+from plbl._methods.paper.audit import proved_gap
 from plbl._methods.paper.gap_reduction import ReducingMethod
-from plbl._methods.paper.level import AUDIT, MAIN, SEARCH, START, LevelState
+from plbl._methods.paper.level import AUDIT, AUDIT_DEPTH, MAIN, SEARCH, START, LevelState
 from plbl._methods.paper.search import Search
 
-# An audit aims this share of the tolerance below the best value, which leaves room for rounding.
-AUDIT_DEPTH = 0.9
 # After an audit that fell short, the next waits until the gap is this many times smaller.
 AUDIT_SPACING = 8
 
@@ -43,8 +42,8 @@ class PfBLMuInfo:
 class PfBLMu(ReducingMethod):
     """`BLMu` with a guessed modulus, halved when a certificate search refutes it (Algorithm 6.1).
 
-    For any convex `f`. It stops only on a certificate whose gap is within the tolerance over a
-    radius of at least `max(1, |x|)`. `sol.info` has `restarts` and the last guess, `mu`.
+    For any convex `f`. It stops only on cuts that prove no value to be lower by more than the
+    tolerance. `sol.info` has `restarts` and the last guess, `mu`.
 
     >>> import jax.numpy as jnp, plbl
     >>> sol = plbl.minimize(lambda x: x @ x + abs(x[0]), jnp.ones(2), method=plbl.PfBLMu())
@@ -86,7 +85,7 @@ class PfBLMu(ReducingMethod):
         )
         halved = (gap <= own.checked / 2) & (reduction.lower > own.proven)
         audit = replace(state, own=replace(own, audited=gap))
-        audit = level.begin_audit(audit, best.value - AUDIT_DEPTH * tolerance, floor)
+        audit = level.begin_audit(audit, best, best.value - AUDIT_DEPTH * tolerance, floor)
         due = (2 * gap <= tolerance) & (AUDIT_SPACING * gap <= own.audited)
         return level.first_of(
             (state.phase == START, self._start(state)),
@@ -100,9 +99,9 @@ class PfBLMu(ReducingMethod):
     def _start(self, state: LevelState) -> LevelState:
         best, held = state.best, state.reduction.modulus  # which is zero, but for a warm start
         mu = self.mu0
-        if mu is None:  # until there is a descent, guess a minimiser about the unit radius away
+        if mu is None:  # until there is a descent, guess a minimiser a first step away
             steepness = jnp.linalg.norm(best.gradient)
-            mu = jnp.where(steepness > 0, 2 * steepness / unit_radius(best.point), 1)
+            mu = jnp.where(steepness > 0, 2 * steepness / state.scales.first_length(best), 1)
             state = select(held > 0, state, replace(state, own=replace(state.own, first=best)))
         return _restart(state, jnp.where(held > 0, held, mu))
 
@@ -112,7 +111,8 @@ class PfBLMu(ReducingMethod):
         bound = prove(setting.domain, window.bundle, best, window.multipliers, radius, window.empty)
         proven = jnp.where(window.empty, jnp.maximum(own.proven, state.aim.level), own.proven)
         state = replace(state, gap=bound.gap(radius), own=replace(own, proven=proven))
-        return level.end_if(state.gap <= setting.tolerance(best.value), state, Status.CONVERGED)
+        proved = proved_gap(setting.domain, window, best, state.scales)
+        return level.end_if(proved <= setting.tolerance(best.value), state, Status.CONVERGED)
 
     def _info(self, setting: Setting, state: LevelState, returned: Cut) -> PfBLMuInfo:
         return PfBLMuInfo(state.own.restarts, state.reduction.modulus)

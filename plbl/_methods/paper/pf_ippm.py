@@ -1,6 +1,7 @@
 """Algorithm 6.2, the proximal point method that guesses the weak convexity and checks the guess."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -19,6 +20,9 @@ from plbl._methods.paper.search import Search
 # The paper's theorem promises a radius within `eps`. Rounding may forbid that, so a radius is also
 # local within the machine epsilon to this power, relative to the point.
 LOCAL_EXPONENT = 0.25
+# The proximal term takes up half of the fall on a linear function, and little where `f` itself ends
+# the step. A default guess with which it takes more than this share is lowered by this factor.
+HELD_BACK = 0.25
 
 
 @pytree
@@ -49,13 +53,14 @@ class PfIPPM(ProximalMethod):
     1.0
 
     Args:
-        rho0: The first guess.
+        rho0: The first guess. The default follows the sizes of `x0` and `f`, and is also lowered
+            for as long as it holds the steps back and `f` looks convex.
         eps: The slope wanted. The default is as in `IPPM`.
         trigger: `"path"` or `"pairs"`, as in `BLMu`.
         cuts: The paper's m, at least 2. The default follows the size of `x0`, as for every method.
     """
 
-    rho0: Array = 1.0  # type: ignore[assignment]
+    rho0: Array | None = None
     eps: Array | None = None
     trigger: str = static(default="path")
 
@@ -65,14 +70,45 @@ class PfIPPM(ProximalMethod):
         return None
 
     def _plan(self, setting: Setting, state: LevelState) -> LevelState:
+        centre, best, rho = state.own.centre, state.best, state.reduction.modulus
+        least = level.least_gap(centre)
+        enough = jnp.maximum(self._final_gap(setting, state), 2 * least)
+        due = (subproblem_gap(state) <= enough) | state.reduction.exhausted
+        # The guess whose step would have reached the lower value that an audit has found.
+        fitting = (
+            HELD_BACK * (centre.value - best.value) / jnp.sum((best.point - centre.point) ** 2)
+        )
+        rho = jnp.where(self._may_lower(state), jnp.fmin(rho, fitting), rho)
+        return self._with_audit(setting, state, due, partial(self._step, setting), rho)
+
+    def _may_lower(self, state: LevelState) -> Array:
+        return (~state.nonconvex | (state.own.restarts == 0)) & (self.rho0 is None)
+
+    def _local(self, state: LevelState) -> Array:
+        """The radius within which cuts count as near. By default the audit sees to that."""
+        point = state.own.centre.point
+        if self.eps is None:
+            return jnp.full_like(state.gap, jnp.inf)
+        least = jnp.finfo(point.dtype).eps ** LOCAL_EXPONENT * unit_radius(point)
+        return jnp.maximum(self.eps, least)
+
+    def _final_gap(self, setting: Setting, state: LevelState) -> Array:
+        """A search that runs its full radius at this gap of the subproblem ends the run."""
+        eps, enough = self._wanted(setting, state)
+        return state.own.strictness * jnp.fmin(enough / 2, eps * self._local(state) / 4)
+
+    def _first_guess(self, state: LevelState) -> Array:
+        held = state.reduction.modulus  # which is zero, but for a warm start
+        if self.rho0 is not None:
+            return jnp.maximum(held, self.rho0)
+        guess = jnp.linalg.norm(state.best.gradient) / (2 * state.scales.first_length(state.best))
+        return jnp.where(held > 0, held, jnp.where(guess > 0, guess, 1))
+
+    def _step(self, setting: Setting, state: LevelState) -> LevelState:
         own, reduction = state.own, state.reduction
         centre, rho = own.centre, reduction.modulus
-        eps, enough = self._wanted(setting, state)
-        local = jnp.finfo(rho.dtype).eps ** LOCAL_EXPONENT * unit_radius(centre.point)
-        if self.eps is not None:
-            local = jnp.maximum(eps, local)
-        # A search that runs its full radius at this gap ends the run.
-        final = own.strictness * jnp.minimum(enough / 2, eps * local / 4)
+        eps, final = self._wanted(setting, state)[0], self._final_gap(setting, state)
+        local = self._local(state)
         least = level.least_gap(centre)
         small = subproblem_gap(state) <= final
         gap = jnp.maximum(jnp.maximum(subproblem_gap(state), final), 2 * least)
@@ -85,21 +121,25 @@ class PfIPPM(ProximalMethod):
         stationary = (proof.slope <= eps) & (proof.radius <= 2 * local)
         if self.eps is None:
             stationary &= proof.gap <= 2 * setting.tolerance(centre.value)
+            stationary &= self._audited(setting, state)
         consistent = proof.gap <= 2 * state.search.depth
         stuck = reduction.exhausted & ~descended(state) | (gap <= 2 * least)
         doubled = replace(state, own=replace(own, restarts=own.restarts + 1))
         doubled = move_to(doubled, state.best, 2 * rho)
         stricter = replace(own, strictness=jnp.where(small, own.strictness / 4, own.strictness))
         fresh = replace(state, own=replace(own, strictness=jnp.ones_like(rho)))
+        fall = centre.value - reduction.best.value
+        held_back = fall - (centre.value - reduction.upper) > HELD_BACK * fall
+        lowered = jnp.where(held_back & self._may_lower(state), HELD_BACK * rho, rho)
         return level.first_of(
-            (state.phase == START, move_to(fresh, state.best, jnp.maximum(rho, self.rho0))),
+            (state.phase == START, move_to(fresh, state.best, self._first_guess(state))),
             (~searched & solved, level.begin_search(state, SEARCH, centre, search)),
             (~searched, gap_reduction.begin(state, CHANGE)),
             (state.search.refuted, doubled),
             (consistent & stationary, level.end(state, Status.CONVERGED)),
             (stuck, level.end(state, Status.STALLED)),
             (~consistent, doubled),
-            otherwise=move_to(replace(state, own=stricter), reduction.best, rho),
+            otherwise=move_to(replace(state, own=stricter), reduction.best, lowered),
         )
 
     def _conclude(self, setting: Setting, state: LevelState, best: Cut) -> Report:

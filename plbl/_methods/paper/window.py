@@ -1,6 +1,7 @@
 """The paper's bundle: the last `m` cuts, and the projection onto one of their level sets."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,6 +18,7 @@ class Window:
 
     bundle: Bundle
     warm: qp.Warm
+    units: Array  # of the normals in `warm`
     multipliers: Array
     empty: Array  # the last level set was empty, and `multipliers` prove it
     clock: Array  # the newest stamp
@@ -26,7 +28,8 @@ class Window:
     def blank(cls, domain: Domain, size: int, like: Cut) -> "Window":
         multipliers = jnp.zeros(size + domain.rows, like.value.dtype)
         warm, zero = feasible.cold(domain, size), jnp.int32(0)
-        return cls(Bundle.empty(size, like), warm, multipliers, jnp.array(False), zero, zero)
+        units = jnp.ones_like(like.point)
+        return cls(Bundle.empty(size, like), warm, units, multipliers, jnp.array(False), zero, zero)
 
     @property
     def active(self) -> Array:
@@ -34,7 +37,7 @@ class Window:
 
     def add(self, cut: Cut, *, keep_active: Array) -> "Window":
         """Store `cut` in place of the oldest one, or with `keep_active` the oldest inactive one."""
-        ages = jnp.where(keep_active & self.active, self.clock + 1, self.bundle.stamps)
+        ages = self.bundle.stamps + jnp.where(keep_active & self.active, self.clock + 1, 0)
         return self._put(jnp.argmin(ages), cut)
 
     def open(self, domain: Domain, cut: Cut, *, changed: Array, clear: Array) -> "Window":
@@ -51,17 +54,25 @@ class Window:
         return replace(window, opened=window.clock)
 
     def project(
-        self, domain: Domain, model: Bundle, point: Array, level: Array
+        self, domain: Domain, model: Bundle, point: Array, level: Array, units: Any = 1
     ) -> tuple["Window", Step]:
-        """Project `point` onto where every cut of `model`, which has these slots, is <= `level`."""
+        """Project `point` onto where every cut of `model`, which has these slots, is <= `level`.
+
+        Distances are those of `x / units`, which must be one unless rows describe the domain.
+        """
         newest = jnp.argmax(model.stamps).astype(jnp.int32)
         room = headroom(model, point, level)
-        step = feasible.onto_level(domain, point, model.cuts.gradient, room, self.warm, newest)
+        units = units * jnp.ones_like(point)
+        scaled = replace(domain, normals=domain.normals * units[None])
+        gradients = model.cuts.gradient * units[None]
+        warm = replace(self.warm, stale=self.warm.stale | (units != self.units).any())
+        step = feasible.onto_level(scaled, point / units, gradients, room, warm, newest)
+        step = replace(step, move=units * step.move)
         # Where no cut is active, the newest still proves something.
         idle = ~(step.multipliers[: model.size] > 0).any()
         multipliers = jnp.where(idle & only(newest, step.multipliers), 1, step.multipliers)
         window = replace(self, warm=step.warm, multipliers=multipliers, empty=~step.feasible)
-        return window, step
+        return replace(window, units=units), step
 
     def _put(self, slot: Array, cut: Cut) -> "Window":
         slot = slot.astype(jnp.int32)

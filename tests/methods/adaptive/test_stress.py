@@ -3,7 +3,7 @@
 import pytest
 
 from benchmarks import stress
-from benchmarks.stress import catalogue, nonconvex, regressions
+from benchmarks.stress import catalogue, changed, nonconvex, regressions
 from benchmarks.stress.case import stack
 from benchmarks.stress.promise import ALLOWED_TOLERANCES
 from benchmarks.stress.relations import Relations
@@ -46,6 +46,10 @@ def test_planted_solutions_are_feasible():
     case = stress.Case(6, "float32", "polyhedron")
     p = stack([catalogue.problem("minimax/units", case, seed).args[0] for seed in range(85, 95)])
     assert not p.region.excludes(case, p.solution, p.solution).any()
+
+
+def test_warm_starts_after_changed_data():
+    assert examine(changed.FAMILIES, stress.Case(1, "float64"), range(40))["converged"].all()
 
 
 def test_sums_with_inexact_oracles():

@@ -39,7 +39,7 @@ def steps_to_convergence(sol):
         (plbl.BLMu(MU, "pairs", cuts=CUTS), paper.bl_mu, (MU, "pairs"), 30),
         (METHODS["IPPM"](), paper.ippm, (1.0,), 30),
         (plbl.PfBLMu(1e3, cuts=CUTS), paper.pf_bl_mu, (1e3,), 50),
-        (METHODS["PfIPPM"](), paper.pf_ippm, (1.0,), 50),
+        (plbl.PfIPPM(1.0, cuts=CUTS), paper.pf_ippm, (1.0,), 50),
     ],
     ids=["BL", "BLMu", "BLMu-pairs", "IPPM", "PfBLMu", "PfIPPM"],
 )
@@ -84,7 +84,7 @@ def test_pf_ippm_restarts_where_the_transcription_does(seed, causes):
     expected = paper.run(
         paper.pf_ippm, pieces.oracle, CUTS, calls, start(seed), 1.0, "path", restarts
     )
-    sol = solve(METHODS["PfIPPM"](), pieces, start(seed))
+    sol = solve(plbl.PfIPPM(1.0, cuts=CUTS), pieces, start(seed))
     assert restarts == causes
     np.testing.assert_allclose(path(sol)[:calls], expected, rtol=1e-6, atol=1e-6)
     assert sol.info.restarts >= len(causes)
