@@ -1,7 +1,7 @@
 """The buffer of cuts for a sum: each cut is of one term, and the terms share the slots.
 
 The objective's own terms come first. Each side `g <= 0` of a relation is a further term, the larger
-of zero and a multiple of `g`. That zero is its floor, a cut that keeps one of the first slots.
+of zero and a multiple of `g`. That zero is a cut too, which keeps one of the first slots.
 """
 
 from dataclasses import replace
@@ -45,7 +45,7 @@ class Pool(Bundle):
         aux = jax.tree.map(lambda leaf: grouped(leaf, terms)[0] if terms else leaf, like.aux)
         size = shared + sides + own_slots(parts + sides, like.point.size)
         slots = jnp.arange(size, dtype=jnp.int32)
-        bundle, floors = (
+        bundle, zeros = (
             Bundle.empty(size, Cut(like.point, like.value, like.gradient, aux)),
             slots < sides,
         )
@@ -54,9 +54,9 @@ class Pool(Bundle):
             values=bundle.values,
             gradients=bundle.gradients,
             aux=bundle.aux,
-            stamps=floors.astype(jnp.int32) - 1,
-            merged=floors,
-            owners=jnp.where(floors, parts + slots, 0),
+            stamps=zeros.astype(jnp.int32) - 1,
+            merged=zeros,
+            owners=jnp.where(zeros, parts + slots, 0),
             totals=bundle.values,
             calls=bundle.stamps,
             clocks=jnp.zeros(parts + sides, jnp.int32),
@@ -71,7 +71,7 @@ class Pool(Bundle):
         return self.terms - self.sides
 
     @property
-    def floors(self) -> Array:
+    def zeros(self) -> Array:
         return jnp.arange(self.size) < self.sides
 
     @property
@@ -162,12 +162,12 @@ class Pool(Bundle):
         )
 
     def grounded(self, centre: Cut, central: Array) -> "Pool":
-        """With the floors taken at the `centre`, as the `central` cuts are."""
+        """With the zero cuts taken at the `centre`, as the `central` cuts are."""
         points = jnp.broadcast_to(centre.point, (self.sides, centre.point.size))
         return replace(
             self,
             points=self.points.put_each(jnp.arange(self.sides, dtype=jnp.int32), points),
-            totals=jnp.where(self.floors | central, centre.value, self.totals),
+            totals=jnp.where(self.zeros | central, centre.value, self.totals),
         )
 
     def scaled(self, factors: Array) -> "Pool":

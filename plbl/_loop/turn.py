@@ -138,7 +138,7 @@ def _unbounded(setting: Setting, run: Run, cut: Cut) -> Array:
 
 def next_point(setting: Setting, run: Run) -> Array:
     trial = run.method_state.trial
-    best = run.best if setting.relations is None else run.method_state.foothold
+    best = run.best if setting.relations is None else run.method_state.reference
     move = run.fraction * (trial - best.point)
     point = jnp.where(run.failures > 0, best.point + move, trial)
     slope = jnp.where(jnp.isfinite(best.gradient), best.gradient, 0)

@@ -51,7 +51,7 @@ class Setting:
         return self.nudge.domain
 
     @property
-    def leeway(self) -> Array | float:
+    def known_error(self) -> Array | float:
         return 0.0 if self.oracle_error is None else self.oracle_error
 
     def tolerance(self, value: Array) -> Array:
@@ -93,8 +93,8 @@ class Method:
     `gap`: the current bound on the gap, or infinity, for the history and the progress bar.
 
     It may have a `resolution`: the difference in values that it is trying to tell apart, which
-    nudges must stay well below. One that takes relations has a `foothold`: a cut that stands in for
-    the best one, where nudges are sized and steps are shortened.
+    nudges must stay well below. One that takes relations has a `reference`: a cut that stands in
+    for the best one, where nudges are sized and steps are shortened.
     """
 
     cuts: int | None = static(default=None, kw_only=True)

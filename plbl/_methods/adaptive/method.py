@@ -8,20 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from plbl._core.bundle import Cut
-from plbl._core.status import RUNNING, Status
+from plbl._core.status import RUNNING, Stall, Status
 from plbl._jax.kernel import VECTOR_WIDTH
-from plbl._jax.pytrees import pytree, select, static
-from plbl._methods.adaptive import penalty, restoration, stall, verdict
-from plbl._methods.adaptive.phase import Phase
-from plbl._methods.adaptive.state import (
-    AdaptiveState,
-    Kicks,
-    Progress,
-    Search,
-    blank_state,
-    known_convex,
-)
-from plbl._methods.adaptive.turn import turn
+from plbl._jax.pytrees import pytree, static
+from plbl._methods.adaptive import constrained, trial
+from plbl._methods.adaptive.constrained import ConstrainedState
+from plbl._methods.adaptive.penalty import PenalisedModel
+from plbl._methods.adaptive.report import final_certificate
+from plbl._methods.adaptive.state import AdaptiveState, known_convex
+from plbl._methods.adaptive.stopping import ConvexRule, LocalRule
+from plbl._methods.adaptive.turn import learn
 from plbl._methods.base import VERTEX_DIMENSION, Method, Observation, Report, Setting
 
 # The buffer holds every cut that can meet at a vertex while that takes no more numbers than this,
@@ -91,56 +87,64 @@ class AdaptiveLevel(Method):
         cuts = min(dimension + 6, VERTEX_NUMBERS // dimension, AUX_NUMBERS // max(numbers, 1))
         return max(least, -(-cuts // VECTOR_WIDTH) * VECTOR_WIDTH)
 
-    def _init(self, setting: Setting, blank: Cut) -> AdaptiveState:
+    def _rule(self, setting: Setting) -> ConvexRule:
+        """This is where the stop's variant is chosen."""
+        convex = setting.always_convex if self.convex is None else self.convex
+        return ConvexRule() if convex else LocalRule()
+
+    def _init(self, setting: Setting, blank: Cut) -> Any:
         cuts = self._buffer_size(blank.point.size, blank.aux)
-        return blank_state(setting, blank, cuts, self.convex)
+        if setting.relations is None:
+            return AdaptiveState.blank(setting, blank, cuts, self.convex)
+        return ConstrainedState.blank(setting, blank, cuts, self.convex, reopening=jnp.array(False))
 
     def _tell(self, setting: Setting, state: AdaptiveState, observed: Observation) -> AdaptiveState:
-        convex = setting.always_convex if self.convex is None else bool(self.convex)
-        setting = replace(setting, always_convex=convex)
-        if state.penalty is None:
-            state, violated = turn(setting, state, observed)
+        rule, domain = self._rule(setting), setting.domain
+        if isinstance(state, ConstrainedState):
+            state, violated = constrained.turn(rule, setting, state, observed, self._init)
         else:
-            state, violated = restoration.turn(setting, state, observed, self._init)
-        if self.convex:
-            status = jnp.where(violated, Status.ASSUMPTION_VIOLATED.value, state.status)
-            state = replace(state, status=status)
-        return state
+            state, limits, violated = learn(rule, setting, state, observed)
+            state, errors, _ = trial.search(rule, domain, state, limits)
+            state = trial.choose(rule, domain, state, errors, observed.best.point, limits)
+        status = jnp.where(
+            violated & bool(self.convex), Status.ASSUMPTION_VIOLATED.value, state.status
+        )
+        return replace(state, status=status)
 
     def _resume(self, setting: Setting, state: AdaptiveState) -> AdaptiveState:
-        nonconvex, old = state.curvature.nonconvex & ~setting.convex, state.search
+        model, descent = state.model, state.descent
+        nonconvex = model.curvature.nonconvex & ~setting.convex
         status = jnp.where(nonconvex & bool(self.convex), Status.ASSUMPTION_VIOLATED.value, RUNNING)
-        convex = known_convex(setting, self.convex)
-        if state.penalty is not None and setting.ctol is not None:
-            state = replace(state, penalty=replace(state.penalty, ctol=setting.ctol))
-        reopened = replace(  # the tolerance may be new
-            state,
-            phase=jnp.int32(Phase.PROVE.value),
-            step_size=old.step_size,
-            verdict=replace(state.verdict, proof=jnp.array(False)),
-            search=Search.begin(state.bundle, old.reach, old.value, old.step_size),
-            kicks=Kicks.none(state.kicks.sharpness, state.trial),
-            progress=Progress.none(state.centre.value),
-        )
+        curvature = replace(model.curvature, nonconvex=nonconvex | (self.convex in (False,)))
+        if isinstance(model, PenalisedModel) and setting.ctol is not None:
+            model = replace(model, ctol=setting.ctol)
+        stop, anew = state.stop.reopened(known_convex(setting, self.convex), state.trial)
         return replace(
-            select(state.within(Phase.DONE) | (convex & ~state.convex), reopened, state),
+            state,
             status=status.astype(jnp.int32),
-            convex=convex,
-            curvature=replace(state.curvature, nonconvex=nonconvex | (self.convex in (False,))),
+            model=replace(model, curvature=curvature),
+            descent=replace(descent, step_size=descent.step_size.resumed(anew)),
+            stop=stop,
         )
 
     def _report(self, setting: Setting, state: AdaptiveState, best: Cut) -> Report:
-        proved, cause = jnp.asarray(setting.convex), stall.cause(setting, state)
-        unexplained = state.curvature.nonconvex & setting.given & (self.convex not in (False,))
-        info = AdaptiveInfo(state.curvature.nonconvex, proved, unexplained)
-        certificate = verdict.final_certificate(setting, state, best)
-        multipliers = state.proposal.multipliers
-        report = Report(state.centre, certificate, state.bundle, multipliers, info, cause=cause)
-        if state.penalty is None:
+        now, model = state.situation, state.model
+        unexplained = now.nonconvex & setting.given & (self.convex not in (False,))
+        report = Report(
+            answer=replace(now.centre, value=now.value),
+            certificate=final_certificate(setting, state, best),
+            bundle=model.bundle,
+            multipliers=model.multipliers,
+            info=AdaptiveInfo(now.nonconvex, jnp.asarray(setting.convex), unexplained),
+            cause=self._rule(setting).cause(setting, state.stop, now),
+        )
+        if not isinstance(state, ConstrainedState):
             return report
+        valid = report.certificate.valid & ~state.model.restoring
+        violated = now.centre.violation > state.model.ctol
         return replace(
             report,
-            answer=replace(state.centre, value=state.value),
-            certificate=replace(certificate, valid=certificate.valid & ~state.penalty.restoring),
-            prices=penalty.prices(state),
+            certificate=replace(report.certificate, valid=valid),
+            prices=state.model.prices(now.centre),
+            cause=jnp.where(violated, Stall.VIOLATION.value, report.cause),
         )

@@ -1,125 +1,88 @@
-"""One turn of the default method: learn from a cut, store it, and choose the next trial."""
+"""One turn of the default method, up to the choice of the next trial: learning from a call."""
 
 from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import Array
 
-from plbl._core.bundle import ROUNDINGS, Cut
-from plbl._jax.pytrees import select, take, when
-from plbl._methods.adaptive import (
-    attack,
-    boundary,
-    kicks,
-    linearising,
-    penalty,
-    pins,
-    restart,
-    sizes,
-    steering,
-    storing,
-    terms,
-    tolerance,
-    units,
-    valley,
-)
-from plbl._methods.adaptive import constants as c
-from plbl._methods.adaptive.adapting import adapt, learn_metric
-from plbl._methods.adaptive.phase import Events, Phase, transition
-from plbl._methods.adaptive.proposal import propose
-from plbl._methods.adaptive.state import AdaptiveState
-from plbl._methods.adaptive.storing import Intake
+from plbl._core.feasible import Domain
+from plbl._jax.pytrees import when
+from plbl._methods.adaptive.common.messages import Call, Intake, Tolerances
+from plbl._methods.adaptive.common.phase import Goal, Phase
+from plbl._methods.adaptive.descent import Descent
+from plbl._methods.adaptive.model import Model
+from plbl._methods.adaptive.state import S
+from plbl._methods.adaptive.stopping import ConvexRule
 from plbl._methods.base import Observation, Setting
 
 
-def turn(
-    setting: Setting, state: AdaptiveState, observed: Observation
-) -> tuple[AdaptiveState, Array]:
-    """The next state, and whether the cut has disproved convexity."""
-    cut, slopes = observed.cut, sizes.slopes_of(state, observed)
-    old = when(observed.first, lambda state: _open(state, cut, slopes), state)
-    if not setting.always_convex:
-        old = when(old.within(Phase.KICK), lambda state: units.from_kick(state, cut), old)
-    move, fall = cut.point - old.centre.point, old.centre.value - cut.value
-    # A fall within rounding must not carry the centre off along a flat direction.
-    rounding = 2 * ROUNDINGS * jnp.finfo(fall.dtype).eps * (jnp.abs(cut.gradient) @ jnp.abs(move))
-    lower = observed.first | (fall > rounding)
-    ratio = fall / (observed.fraction * old.proposal.predicted)
-    if old.penalty is not None:
-        strays = ~observed.first & penalty.strays(old, cut)
-        lower, ratio = lower & ~strays, jnp.where(strays, jnp.minimum(ratio, 0), ratio)
-    serious = observed.first | (ratio > c.SERIOUS)
-    # A fall past the working tolerance shows that the search for a proof began too early.
-    fell = old.probing & lower & (old.search.value - cut.value > old.tolerance)
+def learn(
+    rule: ConvexRule, setting: Setting, state: S, observed: Observation
+) -> tuple[S, Tolerances, Array]:
+    """Also returns the new centre's tolerances, and whether the cut has disproved convexity."""
+    domain, cut, goal = setting.domain, observed.cut, rule.goal(state.stop)
+    slopes = state.model.slopes(observed, state.descent.iterate)
+    descent = when(observed.first, lambda new: new.open(state.trial, cut, slopes), state.descent)
+    stop, units = rule.units(state.stop, replace(state, descent=descent).situation, cut)
+    state = replace(state, descent=descent.in_units(units), stop=stop)
+    descent, at = state.descent, state.descent.iterate
 
-    limits = tolerance.measure(setting, old)
-    if observed.terms is None:
-        state, intake = storing.absorb(old, cut, serious, limits.allowance)
-    else:
-        state, intake = terms.absorb(old, cut, observed.terms, serious, limits.allowance)
-    seen = sizes.observe(setting.domain, old, cut, slopes, lower, limits.nominal, limits.leeway)
-    state, events = replace(state, sizes=seen), Events()
-    if not setting.always_convex:
-        state = replace(state, kicks=kicks.record(old, limits))
-        state = when(old.on_ray, lambda state: attack.survey(state, cut, limits.nominal), state)
-        state, events = valley.observe(state, cut, ratio, c.WORTHWHILE * limits.working)
-    if old.penalty is not None:
-        state = linearising.correct(state, cut, ~lower & (observed.fraction == 1))
-    state = adapt(state, observed, ratio, serious, fell, limits)
-    plain = boundary.euclidean(setting.domain, state)
-    state = learn_metric(state, observed, intake.change, ~plain)
-    if old.penalty is not None:  # the last digits of feasibility may be worth nothing in value
-        mends = old.owing & old.within(Phase.DESCEND) & (cut.violation < old.centre.violation)
-        lower |= mends & (fall > -limits.floor)
-    state = _recentre(state, cut, intake, lower | old.jumping)
-    if old.penalty is not None:
-        much = c.EASING * jnp.minimum(limits.nominal, limits.accepted)
-        falling = old.within(Phase.DESCEND) & serious & (fall > much)
-        state = steering.observe(state, cut, serious, falling & ~observed.first)
-    unlearning = boundary.euclidean(setting.domain, state) & (state.updates > 0)
-    state = restart.renew(setting.domain, state, old.sizes.steepest, unlearning | events.crawling)
+    # Each part takes the call in, as seen from the old centre.
+    limits = rule.tolerances(setting, stop, state.situation)
+    call = descent.judge(observed, state.step, state.model.rejects(cut, at, goal))
+    model, intake = state.model.absorb(call, at, goal, limits)
+    descent = descent.measure(domain, call, intake, slopes, goal, limits)
+    now = replace(state, model=model, descent=descent).situation
+    stop, events = rule.observe(stop, now, call, limits)
+    descent = descent.adapt(call, intake, goal, limits, jnp.asarray(events.fell))
+    descent, model = _update_metric(descent, model, call, intake, goal)
 
-    guided = old.penalty is not None or setting.always_convex or sizes.smooth(old)
-    phase = transition(old.phase, replace(events, called=True, fell=fell, guided=guided))
-    limits = tolerance.measure(setting, state)
-    state = replace(state, tolerance=limits.working)
-    if not setting.always_convex:
-        landing, short = phase == Phase.LAND.value, valley.step_size(state, observed.best, serious)
-        state = replace(
-            state,
-            step_size=jnp.where(landing | old.jumping, short, state.step_size),
-            tolerance=jnp.where(landing, limits.landing, limits.working),
-        )
-    state = replace(state, phase=phase, calls=old.calls + 1)
-    newest = intake.slots
-    if observed.terms is None:
-        newest = jnp.where(take(state.bundle.filled, newest), newest, state.centre_slot)
-    elif not setting.always_convex:
-        state = terms.fuse(state, probed=old.probing)
-    return propose(setting, state, newest, observed.best.point, limits), intake.violated
+    moves = call.lower | intake.restores | goal.jumping
+    descent = descent.recentre(cut, moves)
+    model = model.recentre(call, intake, moves, descent.iterate, goal, limits)
+    stop = rule.count(stop, descent.centre.value, model.bundle.mask(intake.slots), now.slots)
+    state = replace(state, model=model, descent=descent, stop=stop)
+    state = _forget(domain, state, goal, events.crawling)
+
+    now = state.situation
+    limits = rule.tolerances(setting, stop, now)
+    stop, step_size = rule.advance(stop, events, now, call, observed.best, limits)
+    descent = replace(state.descent.with_step_size(step_size), calls=descent.calls + 1)
+    state = replace(state, descent=descent, stop=stop)
+    return _fuse(rule, state, goal) if rule.local else state, limits, intake.violated
 
 
-def _open(state: AdaptiveState, cut: Cut, slopes: Array) -> AdaptiveState:
-    """Make the first cut the centre, and guess the scales from it."""
-    metric = state.metric
-    if state.penalty is None:  # or else its weights needed them first
-        metric = replace(metric, units=units.from_start(state.trial, cut.gradient))
-    step_size = units.first_step_size(state.trial, cut, metric.units)
-    guessed = sizes.opening(cut, slopes, step_size * metric.units**2 * cut.gradient)
-    return replace(state, centre=cut, metric=metric, step_size=step_size, sizes=guessed)
+def _update_metric(
+    descent: Descent, model: Model, call: Call, intake: Intake, goal: Goal
+) -> tuple[Descent, Model]:
+    def update(both: tuple[Descent, Model]) -> tuple[Descent, Model]:
+        learned, change = both[0].learn(call, intake, goal, model.region.free)
+        return learned, both[1].follow(change)
+
+    wanted = descent.learns(call, intake, goal) & ~model.region.euclidean(descent.metric.units)
+    return when(wanted, update, (descent, model))
 
 
-def _recentre(state: AdaptiveState, cut: Cut, intake: Intake, moves: Array) -> AdaptiveState:
-    """Count the call, whose `cut` is now in the bundle and may become the stability centre."""
-    search = replace(
-        state.search,
-        probes=state.search.probes + 1,
-        audits=state.search.audits + state.within(Phase.AUDIT).astype(jnp.int32),
-        withheld=state.search.withheld & ~state.bundle.mask(intake.slots),
-    )
-    old = state.centre, state.centre_slot, state.levels
-    centre, slot, levels = select(moves, (cut, intake.slots, intake.values), old)
-    state = replace(state, centre=centre, centre_slot=slot, levels=levels, search=search)
-    if state.boundary is not None:
-        state = pins.pin(boundary.observe(state, moves), moves)
-    return replace(state, progress=restart.track(state))
+def _forget(domain: Domain, state: S, goal: Goal, crawling: Array | bool) -> S:
+    """Start the metric again where the phase, the set or new units call for that."""
+    restarting, at = goal.during(Phase.RESTART), state.descent.iterate
+    # Near an answer the slopes tell which variables have converged, and no longer their units.
+    new_units = ~state.stop.kicks.kicked & state.descent.needs_units(domain, goal)
+    unlearning = state.model.region.euclidean(at.units) & (at.updates > 0)
+
+    def forget(state: S) -> S:
+        descent = state.descent.forget(domain, state.step, goal, state.model.region.free, new_units)
+        cuts = goal.jumping | (restarting & state.stop.exhausted)
+        # Rounding can pass for concavity, and the next call measures it again.
+        model = state.model.forget(cuts=cuts, concavity=restarting, curvatures=new_units)
+        return replace(state, descent=descent, model=model)
+
+    return when(restarting | goal.jumping | new_units | unlearning | crawling, forget, state)
+
+
+def _fuse(rule: ConvexRule, state: S, last: Goal) -> S:
+    """A nonconvex sum descends on one model from here, if it has probed or is about to."""
+    goal, descent = rule.goal(state.stop), state.descent
+    model, fused = state.model.fuse(last.probing | ~goal.during(Phase.DESCEND), descent.iterate)
+    descent = replace(descent, step_size=descent.step_size.resumed(fused & goal.probing))
+    return replace(state, model=model, descent=descent, stop=state.stop.descending(fused))

@@ -50,7 +50,7 @@ def test_the_primal_average_survives_merging_and_an_infeasible_primal_is_unbound
 
     sol = solve(np.full(6, 5.0))
     assert sol.status == Status.CONVERGED
-    assert sol.state._run.method_state.bundle.merged.any()
+    assert sol.state._run.method_state.model.bundle.merged.any()
     f_star = linprog(costs, -covers, np.full(6, -5.0), bounds=(0, 1)).fun
     assert_near([costs @ sol.aux_average, -sol.fun], [f_star, f_star], 2e-3)
     assert (covers @ sol.aux_average).min() >= 5 - 1e-2

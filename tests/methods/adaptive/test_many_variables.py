@@ -10,7 +10,7 @@ import plbl
 from benchmarks import many
 from plbl import Status, sets
 from plbl._core.feasible import parameters
-from plbl._methods.adaptive import diagonal
+from plbl._methods.adaptive.descent import diagonal
 from tests.support import assert_near, optimum
 
 

@@ -12,9 +12,14 @@ from plbl._api import inputs
 from plbl._core.bundle import Cut
 from plbl._core.status import Stall, stall_message
 from plbl._loop.turn import open_run
-from plbl._methods.adaptive import AdaptiveLevel, restart, stall, tolerance, units, valley
-from plbl._methods.adaptive.phase import Events, Phase, transition
-from plbl._methods.adaptive.state import Valley
+from plbl._methods.adaptive import AdaptiveLevel
+from plbl._methods.adaptive.common.phase import Phase
+from plbl._methods.adaptive.descent import units
+from plbl._methods.adaptive.stopping import LocalRule
+from plbl._methods.adaptive.stopping.transitions import Events, transition
+from plbl._methods.adaptive.stopping.valley import Valley
+
+RULE = LocalRule()
 
 
 def cut(point, value, gradient):
@@ -22,7 +27,7 @@ def cut(point, value, gradient):
 
 
 def resting(value, point=(1.0, 1.0), cuts=None, dtype=np.float64, **options):
-    """The setting and state of a run that began with `value` at `point`, and has stayed there."""
+    """The setting, stop and situation of a run that began with `value` at `point`, and stayed."""
     start = jnp.asarray(point, dtype)
     objective, start, _ = inputs.trace(
         jnp.sum, start, (), None, value_and_grad=False, has_aux=False
@@ -34,7 +39,9 @@ def resting(value, point=(1.0, 1.0), cuts=None, dtype=np.float64, **options):
     setting, run = open_run(AdaptiveLevel(cuts=cuts), domain, start, None, within)
     state, value = run.method_state, jnp.asarray(value, dtype)
     centre = cut(start, value, jnp.full_like(start, value))
-    return setting, replace(state, centre=centre, sizes=replace(state.sizes, start_value=value))
+    sizes = replace(state.descent.sizes, start_value=value)
+    state = replace(state, descent=replace(state.descent, centre=centre, sizes=sizes))
+    return setting, state.stop, state.situation
 
 
 class TestTransition:
@@ -45,15 +52,15 @@ class TestTransition:
             ("DESCEND", "small", "PROVE"),
             ("PROVE", "called fell", "DESCEND"),
             ("PROVE", "proof convex", "DONE"),
-            ("PROVE", "proof", "SURVEY"),
-            ("SURVEY", "proof surveyed", "AUDIT"),
-            ("SURVEY", "proof surveyed sharp audited", "KICK"),
-            ("AUDIT", "proof surveyed audited", "DONE"),
-            ("KICK", "called", "LAND"),
-            ("DESCEND", "called crawling", "LAND"),
-            ("LAND", "called landed promising", "LEAP"),
-            ("LAND", "called landed", "RETREAT"),
-            ("PROVE", "proof astray", "RETREAT"),
+            ("PROVE", "proof", "RAYS"),
+            ("RAYS", "proof rays_sent", "AUDIT"),
+            ("RAYS", "proof rays_sent doubtful audited", "KICK"),
+            ("AUDIT", "proof rays_sent audited", "DONE"),
+            ("KICK", "called", "CORRECT"),
+            ("DESCEND", "called crawling", "CORRECT"),
+            ("CORRECT", "called corrected promising", "PREDICT"),
+            ("CORRECT", "called corrected", "RETURN"),
+            ("PROVE", "proof astray", "RETURN"),
             ("PROVE", "stuck", "RESTART"),
             ("RESTART", "called", "DESCEND"),
             ("PROVE", "stuck exhausted", "DONE"),
@@ -67,7 +74,7 @@ class TestTransition:
         names = [field.name for field in fields(Events)]
         flags = np.array(list(itertools.product([False, True], repeat=len(names))))
         on = Events(**dict(zip(names, flags.T, strict=True)))
-        trusted = on.proof & (on.convex | (on.surveyed & on.audited & ~on.sharp & ~on.astray))
+        trusted = on.proof & (on.convex | (on.rays_sent & on.audited & ~on.doubtful & ~on.astray))
         for phase in set(Phase) - {Phase.DONE}:
             done = np.asarray(transition(jnp.int32(phase.value), on) == Phase.DONE.value)
             assert done.any()
@@ -95,33 +102,27 @@ class TestUnits:
 class TestTolerance:
     def test_the_default_atol_shrinks_with_the_objective_and_a_chosen_one_does_not(self):
         accepted = lambda value, **options: float(
-            tolerance.measure(*resting(value, dtype=np.float32, **options)).accepted
+            RULE.tolerances(*resting(value, dtype=np.float32, **options)).accepted
         )
         assert accepted(1.0) == pytest.approx(2e-4)
         assert accepted(1e-3) == pytest.approx(2e-7)
         assert accepted(1e-3, atol=1e-4) == pytest.approx(1.001e-4)
 
     def test_a_nonconvex_function_is_held_to_less_and_nothing_to_less_than_rounding(self):
-        setting, smooth = resting(1.0)
-        state = replace(smooth, proposal=replace(smooth.proposal, mass=jnp.ones(2)))
-        state = replace(state, sizes=replace(state.sizes, travel=jnp.ones(2)))
-        bent = replace(state, curvature=replace(state.curvature, nonconvex=jnp.array(True)))
-        working = [tolerance.measure(setting, one).working for one in (state, bent, smooth)]
+        setting, stop, smooth = resting(1.0)
+        kinked = replace(smooth, step=replace(smooth.step, magnitudes=jnp.ones(2)), length=1.0)
+        bent = replace(kinked, nonconvex=jnp.array(True))
+        working = [RULE.tolerances(setting, stop, now).working for now in (kinked, bent, smooth)]
         assert working[1] < working[0] / 10 and working[2] == working[1]
-        assert tolerance.measure(*resting(1.0, point=(1e14, 1e14))).working > 0.01
+        assert RULE.tolerances(*resting(1.0, point=(1e14, 1e14))).working > 0.01
 
 
 class TestStall:
     def test_each_cause_is_told_from_the_others(self):
         def cause(point=(1.0, 1.0, 1.0), cuts=None, noise=0.0, nonconvex=False):
-            setting, state = resting(1.0, point, cuts)
-            state = replace(
-                state,
-                tolerance=jnp.asarray(1e-6),
-                sizes=replace(state.sizes, noise=jnp.asarray(noise)),
-                curvature=replace(state.curvature, nonconvex=jnp.asarray(nonconvex)),
-            )
-            return Stall(int(stall.cause(setting, state)))
+            setting, stop, now = resting(1.0, point, cuts)
+            now = replace(now, noise=jnp.asarray(noise), nonconvex=jnp.asarray(nonconvex))
+            return Stall(int(RULE.cause(setting, replace(stop, tolerance=jnp.asarray(1e-6)), now)))
 
         assert cause(noise=1e-4) == Stall.NOISE
         assert cause(point=(1e14, 1.0, 1.0), cuts=3) == Stall.ROUNDING
@@ -133,32 +134,29 @@ class TestStall:
         assert "float64" not in stall_message(cause, single=False)
 
     def test_a_descent_earns_new_restarts(self):
-        _, state = resting(1.0)
-        tired = replace(state.progress, restarts=jnp.int32(2), restart_value=jnp.asarray(1.0))
-        state = replace(state, tolerance=jnp.asarray(1e-6), progress=tired)
-        lower = replace(state, centre=replace(state.centre, value=jnp.asarray(0.9)))
-        assert restart.exhausted(replace(state, progress=restart.track(state)))
-        assert not restart.exhausted(replace(lower, progress=restart.track(lower)))
+        _, stop, now = resting(1.0)
+        tired = replace(stop.progress, restarts=jnp.int32(2), restart_value=jnp.asarray(1.0))
+        stop = replace(stop, tolerance=jnp.asarray(1e-6), progress=tired)
+        after = lambda value: RULE.count(stop, jnp.asarray(value), stop.search.withheld, now.slots)
+        assert after(1.0).exhausted and not after(0.9).exhausted
 
 
-def landed_on(floor, *places):
-    zeros, walls = jnp.zeros(2), jnp.asarray(1e6)
-    site = Valley(
-        zeros, jnp.asarray(jnp.inf), zeros, zeros, zeros[0], walls / 100, jnp.array(False)
-    )
+def corrected_at(bottom, *places):
+    walls = jnp.asarray(1e6)
+    site = replace(Valley.unknown(jnp.zeros(2)), curvature=walls / 100)
     for place in places:
         point = jnp.array([place, 0.0])
-        value, slope = jax.value_and_grad(floor)(point)
-        site = valley.aim(site, cut(point, value, slope), slope, jnp.ones(2), walls)
+        value, slope = jax.value_and_grad(bottom)(point)
+        site = site.aim(cut(point, value, slope), slope, jnp.ones(2), walls)
     return site
 
 
-def test_landings_too_close_to_measure_a_bend_set_no_limit_to_the_fall():
-    assert landed_on(lambda x: (x[0] - 3) ** 2, 0.0, 0.1).promise == jnp.inf
+def test_corrections_too_close_to_measure_a_bend_set_no_limit_to_the_fall():
+    assert corrected_at(lambda x: (x[0] - 3) ** 2, 0.0, 0.1).promise == jnp.inf
 
 
-def test_two_landings_on_a_parabolic_floor_aim_the_leap_at_its_bottom():
-    site = landed_on(lambda x: (x[0] - 3) ** 2, 0.0, 1.0)
+def test_two_corrections_on_a_parabola_aim_the_prediction_at_its_bottom():
+    site = corrected_at(lambda x: (x[0] - 3) ** 2, 0.0, 1.0)
     assert site.promise < jnp.inf
-    np.testing.assert_allclose(site.point + site.leap, [3, 0])
+    np.testing.assert_allclose(site.point + site.prediction, [3, 0])
     assert site.paid

@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 
 import plbl
 from plbl._core.feasible import Domain
-from plbl._methods.adaptive.units import through_rows
+from plbl._methods.adaptive.descent.units import through_rows
 from tests.support import quick_jit
 
 SIZE, RESIDUALS, ROWS, SEEDS = 6, 12, 8, 170

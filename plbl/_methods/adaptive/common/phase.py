@@ -1,0 +1,67 @@
+"""The phases of a run, and what the stop asks of the next oracle call."""
+
+import enum
+from functools import reduce
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from plbl._jax.pytrees import pytree, static
+
+
+class Phase(enum.IntEnum):
+    """What the next oracle call is for."""
+
+    DESCEND = 0  # a proximal step
+    PROVE = 1  # a probe, for a cut that helps the gradients to cancel
+    RAYS = 2  # a ray from the centre, in search of concavity
+    AUDIT = 3  # a probe, for a near cut to replace a far one in the proof
+    CORRECT = 4  # a very short step, down to the bottom of a valley
+    # These four last for one call.
+    PREDICT = 5  # a point far along the valley, to correct from
+    KICK = 6  # a point away from the answer, to solve again from
+    RETURN = 7  # an earlier, lower point, to descend from
+    RESTART = 8  # a ray, after which the metric is forgotten
+    DONE = 9
+
+
+# A function that is convex for any data never enters these, so they need not be compiled for it.
+_LOCAL = {Phase.RAYS, Phase.AUDIT, Phase.CORRECT, Phase.PREDICT, Phase.KICK, Phase.RETURN}
+
+
+@pytree
+class Goal:
+    phase: Array
+    proof: Array  # the last QP's multipliers prove the centre optimal, if its cuts can be trusted
+    tolerance: Array  # the linearisation error that a proof is sought to
+    convex: Array  # it is proved, or the caller vouches for it
+    withheld: Array  # the cuts that the audit does without
+    probes: Array  # the calls since the search for a proof began
+    local: bool = static()  # the function may be nonconvex
+
+    def during(self, *phases: Phase) -> Any:
+        possible = [one for one in phases if self.local or one not in _LOCAL]
+        tests = [self.phase == one.value for one in possible]
+        return reduce(jnp.logical_or, tests) if tests else np.False_
+
+    @property
+    def probing(self) -> Array:
+        """Whether the call is for anything but a decrease."""
+        return ~self.during(Phase.DESCEND, Phase.CORRECT)
+
+    @property
+    def jumping(self) -> Array:
+        """Whether the centre is to move to the trial, whatever its value."""
+        return self.during(Phase.PREDICT, Phase.KICK, Phase.RETURN)
+
+    @property
+    def on_ray(self) -> Array:
+        """Whether the trial is a ray, and not a probe to regain a proof that a ray has spoiled."""
+        return self.during(Phase.RAYS) & self.proof
+
+    @property
+    def off_model(self) -> Array:
+        """Whether the trial is something other than a step on the model."""
+        return self.on_ray | self.jumping | self.during(Phase.RESTART)
