@@ -1,9 +1,12 @@
 """Walking, evaluating and rebuilding jaxprs. Other folders take their types from here too."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
+import numpy as np
+from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 Step = Callable[[JaxprEqn, list[Any]], Sequence[Any]]
@@ -25,29 +28,17 @@ def bind(eqn: JaxprEqn, inputs: Sequence[Any], **changes: Any) -> Sequence[Any]:
     return result if primitive.multiple_results else [result]
 
 
-class Values(dict[Var, Any]):
-    """The value of each variable of a jaxpr."""
-
-    def read(self, atom: Var | Literal) -> Any:
-        return atom.val if isinstance(atom, Literal) else self[atom]
-
-
-def all_values(
-    closed: ClosedJaxpr, inputs: Sequence[Any], step: Step = bind, values: Values | None = None
-) -> Values:
-    """Evaluate a jaxpr, handing each equation to ``step``, and keep every intermediate."""
-    jaxpr = closed.jaxpr
-    values = Values() if values is None else values
-    values.update(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
-    for eqn in jaxpr.eqns:
-        outputs = step(eqn, [values.read(atom) for atom in eqn.invars])
-        values.update(zip(eqn.outvars, outputs, strict=True))
-    return values
-
-
 def evaluate(closed: ClosedJaxpr, inputs: Sequence[Any], step: Step = bind) -> list[Any]:
-    values = all_values(closed, inputs, step)
-    return [values.read(atom) for atom in closed.jaxpr.outvars]
+    """Evaluate a jaxpr, handing each equation to ``step``."""
+    jaxpr = closed.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
+
+    def read(atom: Var | Literal) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for eqn in jaxpr.eqns:
+        values.update(zip(eqn.outvars, step(eqn, list(map(read, eqn.invars))), strict=True))
+    return list(map(read, jaxpr.outvars))
 
 
 def call(closed: ClosedJaxpr, inputs: Sequence[Any]) -> list[Any]:
@@ -60,13 +51,10 @@ def retrace(closed: ClosedJaxpr, fun: Callable[[Sequence[Any]], list[Any]]) -> C
     return jax.make_jaxpr(lambda *inputs: fun(inputs))(*closed.in_avals)
 
 
-def tangents(closed: ClosedJaxpr, primals: int | None) -> Sequence[Var]:
-    """The inputs after the first ``primals``; none if that is None."""
-    return [] if primals is None else closed.jaxpr.invars[primals:]
-
-
-def map_constants(function: Callable[[list[Any]], list[Any]], closed: ClosedJaxpr) -> ClosedJaxpr:
-    return ClosedJaxpr(closed.jaxpr, function(list(closed.consts))) if closed.consts else closed
+def copy_constants(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """A jaxpr that keeps its numbers if the user overwrites the NumPy arrays that it read."""
+    consts = [np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
+    return ClosedJaxpr(closed.jaxpr, consts) if consts else closed
 
 
 def hoist_constants(closed: ClosedJaxpr) -> tuple[ClosedJaxpr, list[Any]]:
@@ -103,19 +91,11 @@ def calls_host(jaxpr: Any) -> bool:
     )
 
 
-class Graph:
-    """Where each variable of one jaxpr comes from."""
+def user_line(source: source_info_util.SourceInfo) -> str:
+    """The innermost line outside JAX. It is empty in the body of one of JAX's own functions."""
+    return source_info_util.summarize(source)
 
-    def __init__(self, jaxpr: Jaxpr, moving: Sequence[Var]) -> None:
-        self._producers = {var: eqn for eqn in jaxpr.eqns for var in eqn.outvars}
-        self._moving = set(moving)
-        for eqn in jaxpr.eqns:
-            if any(map(self.moves, eqn.invars)):
-                self._moving.update(eqn.outvars)
 
-    def producer(self, atom: Var | Literal) -> JaxprEqn | None:
-        return None if isinstance(atom, Literal) else self._producers.get(atom)
-
-    def moves(self, atom: Var | Literal) -> bool:
-        """Whether ``atom`` depends on the variables given as ``moving``."""
-        return not isinstance(atom, Literal) and atom in self._moving
+def attributed_to(source: source_info_util.SourceInfo) -> AbstractContextManager[Any]:
+    """Give new equations the source of an old one."""
+    return source_info_util.user_context(source.traceback)

@@ -1,21 +1,18 @@
 """Reaching the programs inside an equation: loop bodies, branches and custom derivative rules."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 from jax.extend import linear_util
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from plbl._jax import jaxprs
 from plbl._jax.fingerprint import parameters
 
-
-class Rewrite(Protocol):
-    def __call__(self, closed: ClosedJaxpr, *, primals: int | None = ...) -> ClosedJaxpr:
-        """Inputs after the first `primals` may be tangents."""
-
+# Takes a program and, for a JVP rule, the number of `primals` that come before its tangents.
+Rewrite = Callable[..., ClosedJaxpr]
 
 # The bodies of scatters and linear solves are absent because nothing differentiates them.
 _CONTAINERS = frozenset(
@@ -37,15 +34,19 @@ def bind_rewritten(eqn: JaxprEqn, inputs: list[Any], rewrite: Rewrite) -> Sequen
     return jaxprs.bind(eqn, inputs)
 
 
-def is_relu(eqn: Any) -> bool:
-    """Whether this is ``jax.nn.relu``, whose own rule would hide that it is a selection."""
-    if eqn.primitive.name != "custom_jvp_call" or len(eqn.invars) != 1:
+def is_call_of(eqn: JaxprEqn, fun: Callable[..., Any]) -> bool:
+    """Whether an equation has the body and the custom JVP rule of ``fun``."""
+    if eqn.primitive.name != "custom_jvp_call":
         return False
-    body, aval = eqn.params["call_jaxpr"], eqn.invars[0].aval
-    if body.jaxpr.debug_info.func_name != "relu" or isinstance(eqn.invars[0], Literal):
+    try:
+        model = jax.make_jaxpr(fun)(*(atom.aval for atom in eqn.invars))
+    except (TypeError, ValueError):
         return False
-    (relu,) = jax.make_jaxpr(jax.nn.relu)(aval).eqns
-    return bool(parameters(eqn, depth=1) == parameters(relu, depth=1))
+    calls = (each for each in jaxprs.equations(model) if each.primitive is eqn.primitive)
+    # Depth 0 compares the bodies, which spares tracing the rules of other functions.
+    return any(
+        all(parameters(each, depth) == parameters(eqn, depth) for depth in (0, 1)) for each in calls
+    )
 
 
 def _sharded(eqn: JaxprEqn, inputs: list[Any], rewrite: Rewrite) -> Sequence[Any]:

@@ -19,6 +19,7 @@ from plbl._jax.varying import vary_like
 from plbl._oracle.layout import Layout
 from plbl._oracle.relations import Relations
 from plbl._oracle.terms import Terms
+from plbl._program.graph import Graph
 
 # The value, the gradient, aux, the terms of a sum, and the constraints given as functions.
 Answer = tuple[Array, Array, Any, Terms | None, Relations | None]
@@ -35,7 +36,7 @@ class Program:
             the gradients of the terms, if there are any.
         primal: Maps ``x`` and the leading ``params`` to ``(value, *aux)``, where a sum's value is
             the vector of its terms. None if the gradient is the user's.
-        source: `primal` as the user wrote it, before its derivatives were made safe.
+        graph: `primal` as the user wrote it, before its derivatives were made safe.
         terms: How many terms get a model of their own; zero for an objective given whole.
         parts: The constraints that are given as functions, the inequalities first.
     """
@@ -47,19 +48,19 @@ class Program:
         oracle: ClosedJaxpr,
         primal: ClosedJaxpr | None,
         compare_rules: bool = True,
-        source: ClosedJaxpr | None = None,
+        graph: Graph | None = None,
         terms: int = 0,
     ) -> None:
         self.layout = layout
         self.aux_treedef = aux_treedef
         self.oracle = oracle
         self.primal = primal
-        self.source = source
+        self.graph = graph
         self.terms = terms
         self.parts: tuple[Part, ...] = ()
         self.calls_host = jaxprs.calls_host(oracle)
         depth = RULE_DEPTH if compare_rules else 0
-        programs = fingerprint((oracle, primal, source), depth)
+        programs = fingerprint((oracle, primal, graph and graph.jaxpr), depth)
         self._key: Hashable = layout, aux_treedef, terms, programs
         self._hash = hash(self._key)
 

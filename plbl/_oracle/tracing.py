@@ -24,10 +24,10 @@ from plbl._oracle.host import HostOracle, flatten_arguments
 from plbl._oracle.layout import Layout, is_real, layout_of
 from plbl._oracle.objective import Objective, Program
 from plbl._oracle.results import split_result
-from plbl._oracle.rewrite import rewrite
-from plbl._oracle.source import without_data
 from plbl._oracle.tables import as_arrays
 from plbl._oracle.terms import groups
+from plbl._program.gradients import rewrite
+from plbl._program.graph import Graph, without_data
 
 _MAY_NEED_FIXED_ARGUMENTS = (
     TypeError,
@@ -165,7 +165,8 @@ def _build(call: _Call, x: Array, inputs: tuple[int, ...], fold: bool) -> _Trace
 
 def _program(call: _Call, source: ClosedJaxpr, aux_treedef: Any) -> tuple[Program, list[Any]]:
     """The program with valid cuts, and the constants that rewriting it brought to light."""
-    rewritten, constants = jaxprs.hoist_constants(rewrite(source, outermost=True))
+    graph = Graph(source)
+    rewritten, constants = jaxprs.hoist_constants(rewrite(graph))
     about = call.layout, aux_treedef
     terms = source.out_avals[0].size if call.terms else 0
     if terms and call.grouping:
@@ -174,7 +175,7 @@ def _program(call: _Call, source: ClosedJaxpr, aux_treedef: Any) -> tuple[Progra
         oracle = summed(rewritten, terms) if terms else rewritten
         return Program(*about, oracle, None, call.compare_rules, None, terms), constants
     oracle, rule_constants = jaxprs.hoist_constants(differentiate(rewritten, terms))
-    program = Program(*about, oracle, rewritten, call.compare_rules, source, terms)
+    program = Program(*about, oracle, rewritten, call.compare_rules, graph, terms)
     return program, [*constants, *copied(rule_constants)]
 
 

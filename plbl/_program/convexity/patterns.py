@@ -5,18 +5,22 @@ from collections.abc import Iterator, Mapping
 from functools import reduce
 from typing import Any
 
-from plbl._oracle.convexity import facts, graph
-from plbl._oracle.convexity.conditions import both, either, holds
-from plbl._oracle.convexity.facts import Facts
-from plbl._oracle.convexity.graph import Node
+import jax.numpy as jnp
+import numpy as np
+
+from plbl._jax.varying import vary_like
+from plbl._program.conditions import Sign, both, holds, sign
+from plbl._program.convexity import facts
+from plbl._program.convexity.facts import Facts
+from plbl._program.nodes import Node
+from plbl._program.norms import DEPTH, factored, pairs_entries
+from plbl._program.simplify import substituted
 
 Known = Mapping[Node, Facts]
 
 _COMMUTATIVE = frozenset({"add", "mul", "min"})
 _COMPARISONS = frozenset({"gt", "ge", "lt", "le"})
 _PIECEWISE = frozenset({"select_n", "mul", "div", "add", "sub", "neg", "convert_element_type"})
-# How many operations deep a formula is followed, which keeps the whole analysis linear.
-_DEPTH = 5
 
 
 def recognised(node: Node, known: Known) -> Facts | None:
@@ -45,52 +49,15 @@ def _match(form: Any, node: Node, fixed: str = "") -> dict[str, Node] | None:
     return next((way for way in ways if not any(way[name].moves for name in fixed)), None)
 
 
-def _factored(node: Node, known: Known) -> tuple[Node, list[Facts]]:
-    """A node as the elementwise product of another and some constants."""
-    factors = []
-    for _ in range(_DEPTH):
-        if found := _match(("mul", "c", "r"), node, fixed="c"):
-            factors.append(known[found["c"]])
-        elif found := _match(("div", "r", "c"), node, fixed="c"):
-            factors.append(facts.divisor(found["c"]))
-        elif found := _match(("neg", "r"), node):
-            factors.append(facts.constant(False, True))
-        else:
-            break
-        node = found["r"]
-    return node, factors
-
-
-def _pairs_entries(node: Node) -> bool:
-    """Whether a product multiplies each entry only by the one in the same place."""
-    if node.op == "mul":
-        return True
-    left, right = node.operands
-    (summed, other_summed), (batch, other_batch) = node.params["dimension_numbers"]
-    axes = (*summed, *batch)
-    same = left.shape == right.shape and axes == (*other_summed, *other_batch)
-    return same and len(axes) == len(left.shape)
-
-
-def _square(node: Node, known: Known) -> Facts | None:
-    """``(a * r) * (b * r)``, or its sum as a dot product."""
-    if not (all(operand.moves for operand in node.operands) and _pairs_entries(node)):
-        return None
-    (left, first), (right, second) = (_factored(operand, known) for operand in node.operands)
-    if left is not right:
-        return None
-    return reduce(facts.scaled, first + second, facts.magnitude(known[left], 2))
-
-
 def _entropy(node: Node, known: Known) -> Facts | None:
     """``(a * r) * log(b * r)`` for an affine ``r``, or its sum as a dot product."""
     if node.op == "xlogy":
         readings = [node.operands]
     else:
-        orders = (node.operands, node.operands[::-1]) if _pairs_entries(node) else ()
+        orders = (node.operands, node.operands[::-1]) if pairs_entries(node) else ()
         readings = [(a, b.operands[0]) for a, b in orders if b.op == "log"]
     for outside, inside in readings:
-        (r, outer), (other, inner) = _factored(outside, known), _factored(inside, known)
+        (r, outer), (other, inner) = factored(outside), factored(inside)
         if r is other and r.moves:
             convex = both(known[r].affine, *(factor.nonnegative for factor in inner))
             whole = reduce(facts.scaled, outer, Facts(convex))
@@ -179,14 +146,14 @@ def _log_softmax(node: Node, known: Known) -> Facts | None:
     return Facts(concave=known[left.operands[0]].affine, nonpositive=True)
 
 
-def _comparison(node: Node, depth: int = _DEPTH) -> Node | None:
+def _comparison(node: Node, depth: int = DEPTH) -> Node | None:
     if node.moves and node.op in _COMPARISONS:
         return node
     inner = node.operands if depth and node.moves and node.op in _PIECEWISE else ()
     return next(filter(None, (_comparison(operand, depth - 1) for operand in inner)), None)
 
 
-def _homogeneity(node: Node, r: Node, test: Node, depth: int = _DEPTH) -> float:
+def _homogeneity(node: Node, r: Node, test: Node, depth: int = DEPTH) -> float:
     """``k`` if a node is ``c * r**k``, where ``c`` moves only with ``test``. Otherwise NaN."""
     if node is r or node is test or not node.moves:
         return int(node is r)
@@ -204,10 +171,11 @@ def _homogeneity(node: Node, r: Node, test: Node, depth: int = _DEPTH) -> float:
     return orders[0] if len(set(orders)) == 1 else math.nan
 
 
-def _substituted(node: Node, old: Node, new: Node) -> Node:
-    if node is old or not node.moves:
-        return new if node is old else node
-    return graph.result(node.eqn, [_substituted(each, old, new) for each in node.operands])
+def _filled(aval: Any, number: float) -> Node:
+    def compute() -> Any:
+        return vary_like(jnp.full(aval.shape, number, aval.dtype), aval)
+
+    return Node("data", aval=aval, compute=compute, number=np.asarray(number, aval.dtype))
 
 
 def _kink(node: Node, known: Known) -> Facts | None:
@@ -219,25 +187,24 @@ def _kink(node: Node, known: Known) -> Facts | None:
     if decided or not (test := _comparison(node)):
         return None
     r, zero = test.operands if test.operands[0].moves else test.operands[::-1]
-    if zero.number != 0 or not graph.is_float(r) or _homogeneity(node, r, test) != 1:
+    if zero.number != 0 or not r.is_float or _homogeneity(node, r, test) != 1:
         return None
-    ends = [_substituted(node, r, graph.filled(r.aval, end)) for end in (1, -1)]
-    f, (right, left) = known[r], map(facts.data, ends)
+    ends = [substituted(node, r, _filled(r.aval, end)) for end in (1, -1)]
+    f, (right, left) = known[r], map(sign, ends)
     increases = both(right.nonnegative, left.nonpositive)
-    decreases = both(right.nonpositive, left.nonnegative)
-    convex = either(f.affine, both(increases, f.convex), both(decreases, f.concave))
-    concave = either(f.affine, both(increases, f.concave), both(decreases, f.convex))
+    # Like a factor, it keeps the curvature of r if it increases, and swaps it if it decreases.
+    inner = facts.scaled(f, Sign(increases, both(right.nonpositive, left.nonnegative)))
     return Facts(
-        both(f.total, convex, holds(lambda a, b: a + b >= 0, *ends)),
-        both(f.total, concave, holds(lambda a, b: a + b <= 0, *ends)),
+        both(f.total, inner.convex, holds(lambda a, b: a + b >= 0, *ends)),
+        both(f.total, inner.concave, holds(lambda a, b: a + b <= 0, *ends)),
         both(right.nonnegative, left.nonnegative),
         both(right.nonpositive, left.nonpositive),
     )
 
 
 _FORMULAS = {
-    "mul": (_square, _entropy, _kink),
-    "dot_general": (_square, _entropy),
+    "mul": (_entropy, _kink),
+    "dot_general": (_entropy,),
     "xlogy": (_entropy,),
     "add": (_huber_by_minimum, _logsumexp),
     "sub": (_log_softmax,),

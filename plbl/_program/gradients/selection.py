@@ -15,21 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from plbl._jax.jaxprs import Graph, JaxprEqn, Literal, Values, bind
+from plbl._program.nodes import Node, Values, bind
 
 
-def _extremum(a: Any, b: Any, *, largest: bool) -> Array:
+def _extremum(a: Any, b: Any, *, largest: bool, b_may_be_nan: bool = True) -> Array:
     b_wins = lax.le if largest else lax.ge
     shape = lax.broadcast_shapes(np.shape(a), np.shape(b))
     # A failed comparison already picks a NaN in `a`, so a known `b` needs no second test.
     take_b = b_wins(a, b)
-    if isinstance(b, Array) or np.isnan(b).any():
+    if b_may_be_nan:
         take_b = lax.bitwise_or(take_b, lax.ne(b, b))
     return lax.select(take_b, jnp.broadcast_to(b, shape), jnp.broadcast_to(a, shape))
-
-
-def _clamp(lower: Any, operand: Any, upper: Any) -> Array:
-    return _extremum(_extremum(operand, lower, largest=True), upper, largest=False)
 
 
 def _winner(operand: Array, axes: Sequence[int], largest: bool) -> Array:
@@ -68,72 +64,62 @@ def _scatter(
     # NaN sorts last under either sign, so it outranks every number.
     order = jnp.argsort(lax.stop_gradient(candidates if largest else -candidates))
     ranks = jnp.argsort(order)
-    split = np.size(operand)
-    best = lax.scatter_max(
-        ranks[:split].reshape(np.shape(operand)),
-        indices,
-        ranks[split:].reshape(np.shape(updates)),
-        params["dimension_numbers"],
-        mode=params["mode"],
-    )
+    held, offered = jnp.split(ranks, [np.size(operand)])
+    held, offered = held.reshape(np.shape(operand)), offered.reshape(np.shape(updates))
+    best = lax.scatter_max(held, indices, offered, params["dimension_numbers"], mode=params["mode"])
     return candidates[order[best]]
 
 
 # The rules of sort, top_k, abs and reduce_window already work from indices or from operands.
-RULES: dict[str, Callable[..., Array]] = {
-    "max": partial(_extremum, largest=True),
-    "min": partial(_extremum, largest=False),
-    "clamp": _clamp,
-    "reduce_max": partial(_reduce, largest=True),
-    "reduce_min": partial(_reduce, largest=False),
-    "cummax": partial(_cumulative, largest=True),
-    "cummin": partial(_cumulative, largest=False),
-    "scatter-max": partial(_scatter, largest=True),
-    "scatter-min": partial(_scatter, largest=False),
+_RULES: dict[str, Callable[..., Array]] = {
+    **dict.fromkeys(("max", "min"), _extremum),
+    **dict.fromkeys(("reduce_max", "reduce_min"), _reduce),
+    **dict.fromkeys(("cummax", "cummin"), _cumulative),
+    **dict.fromkeys(("scatter-max", "scatter-min"), _scatter),
 }
 
 
-def is_extremum(eqn: JaxprEqn) -> bool:
-    """Whether `RULES` should replace this equation."""
-    avals: list[Any] = [atom.aval for atom in eqn.invars]
+def is_extremum(node: Node) -> bool:
     return (
-        eqn.primitive.name in RULES
-        and jnp.issubdtype(avals[0].dtype, jnp.floating)
-        and all(aval.size for aval in avals)
-        and eqn.params.get("axes") != ()
+        node.op in _RULES
+        and node.is_float
+        and all(operand.aval.size for operand in node.operands)
+        and node.params.get("axes") != ()
     )
 
 
-def equality(eqn: JaxprEqn, graph: Graph, values: Values) -> Sequence[Any]:
+def extremum(node: Node, values: Values) -> Array:
+    options, number = {**node.params, "largest": node.op.endswith("max")}, node.operands[-1].number
+    if node.op in ("max", "min") and number is not None:
+        options["b_may_be_nan"] = np.isnan(number)
+    return _RULES[node.op](*values.of(node.operands), **options)
+
+
+def equality(node: Node, values: Values) -> Sequence[Any]:
     """Evaluate ``==``, safely if it asks whether an operand attains its own extremum.
 
     That test is already in the program when the user differentiated a maximum themselves, with
     ``jax.value_and_grad`` or inside a custom rule. Its meaning in exact arithmetic is unchanged.
     """
-    plain = bind(eqn, [values.read(atom) for atom in eqn.invars])
-    for operand, result in (eqn.invars, eqn.invars[::-1]):
-        source = graph.producer(result)
-        reshaped = None
-        if source is not None and source.primitive.name in ("reshape", "broadcast_in_dim"):
-            reshaped, source = source, graph.producer(source.invars[0])
-        if source is None or not is_extremum(source) or isinstance(operand, Literal):
+    plain = bind(node, values)
+    for operand, result in (node.operands, node.operands[::-1]):
+        source = result.operands[0] if result.op in ("reshape", "broadcast_in_dim") else result
+        if not is_extremum(source) or operand.op == "literal" or operand not in source.operands:
             continue
-        if not any(atom is operand for atom in source.invars):
-            continue
-        name, value = source.primitive.name, values[operand]
-        if name in ("max", "min") and reshaped is None:
-            other = values.read(source.invars[source.invars[0] is operand])
-            return [lax.ge(value, other) if name == "max" else lax.le(value, other)]
-        if name in ("reduce_max", "reduce_min") and _restores_axes(source, reshaped):
-            winner = _winner(value, source.params["axes"], name == "reduce_max")
+        value = values[operand]
+        if source.op in ("max", "min") and source is result:
+            other = values[source.operands[source.operands[0] is operand]]
+            return [lax.ge(value, other) if source.op == "max" else lax.le(value, other)]
+        if source.op in ("reduce_max", "reduce_min") and _restores_axes(source, result):
+            winner = _winner(value, source.params["axes"], source.op == "reduce_max")
             return [plain[0] | (winner & lax.eq(value, value))]
     return plain
 
 
-def _restores_axes(reduction: Any, reshaped: Any) -> bool:
+def _restores_axes(reduction: Node, result: Node) -> bool:
     """Whether a reduction's result lines up again with the entries that it came from."""
-    shape, axes = reduction.invars[0].aval.shape, reduction.params["axes"]
-    if reshaped is None:
+    shape, axes = reduction.operands[0].shape, reduction.params["axes"]
+    if result is reduction:
         return len(axes) == len(shape)
     kept = tuple(1 if axis in axes else size for axis, size in enumerate(shape))
-    return reshaped.outvars[0].aval.shape == kept and reshaped.params.get("dimensions") is None
+    return result.shape == kept and result.params.get("dimensions") is None

@@ -1,16 +1,13 @@
 """What is known of an array as a function of ``x``, and how arithmetic changes it."""
 
-import dataclasses
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
-import jax.numpy as jnp
-
-from plbl._oracle.convexity.conditions import Condition, both, either, holds
-from plbl._oracle.convexity.graph import Node, is_float
+from plbl._program.conditions import Condition, Sign, both, either
+from plbl._program.norms import OTHER, Powers
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Order:
     """An array that is sorted along ``axis``.
 
@@ -25,13 +22,13 @@ class Order:
     bottom: Condition
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Facts:
     """When each statement holds of every entry, on the convex set where that entry is not NaN.
 
     Attributes:
-        rooted: The entry is nonnegative, and its root of order ``degree`` is convex. With an
-            infinite degree, its logarithm is.
+        powers: Its form as a sum of powers of convex magnitudes. By Minkowski's inequality its
+            root of that degree is convex. With an infinite degree, its logarithm is.
         total: No logarithm or root has narrowed the set, so that a comparison meets no NaN.
     """
 
@@ -39,8 +36,7 @@ class Facts:
     concave: Condition = False
     nonnegative: Condition = False
     nonpositive: Condition = False
-    degree: float = 1
-    rooted: Condition = False
+    powers: Powers = OTHER
     total: Condition = True
     order: Order | None = None
 
@@ -48,40 +44,18 @@ class Facts:
     def affine(self) -> Condition:
         return both(self.convex, self.concave)
 
-    @property
-    def root(self) -> tuple[float, Condition]:
-        """The highest order of a root that may be convex, and when it is."""
-        if self.degree > 1 and self.rooted is not False:
-            return self.degree, self.rooted
-        return 1, both(self.convex, self.nonnegative)
 
-
-def constant(nonnegative: Condition, nonpositive: Condition) -> Facts:
-    return Facts(True, True, nonnegative, nonpositive, math.inf, nonnegative)
-
-
-def data(node: Node) -> Facts:
-    """An array that does not depend on ``x``."""
-    if is_float(node) or jnp.issubdtype(getattr(node.aval, "dtype", bool), jnp.integer):
-        return constant(holds(lambda c: c >= 0, node), holds(lambda c: c <= 0, node))
-    return constant(False, False)
-
-
-def divisor(node: Node) -> Facts:
-    """The reciprocal of data, whose sign at zero is that of the zero."""
-    return constant(holds(lambda c: c > 0, node), holds(lambda c: c < 0, node))
+def constant(sign: Sign) -> Facts:
+    return Facts(True, True, *sign, Powers(math.inf, sign.nonnegative))
 
 
 def summed(*terms: Facts) -> Facts:
-    """Any sums of the terms' entries. Roots stay convex by Minkowski's inequality."""
-    degrees, rooted = zip(*(term.root for term in terms), strict=True)
+    """Any sums of the terms' entries."""
     return Facts(
         both(*(term.convex for term in terms)),
         both(*(term.concave for term in terms)),
         both(*(term.nonnegative for term in terms)),
         both(*(term.nonpositive for term in terms)),
-        min(degrees),
-        both(*rooted),
     )
 
 
@@ -89,20 +63,19 @@ def negated(f: Facts) -> Facts:
     return Facts(f.concave, f.convex, f.nonpositive, f.nonnegative)
 
 
-def scaled(f: Facts, factor: Facts) -> Facts:
+def scaled(f: Facts, factor: Sign | Facts) -> Facts:
     """Any sums of the entries of ``f`` times those of a constant."""
 
     def signed(kept: Condition, swapped: Condition) -> Condition:
         return either(both(factor.nonnegative, kept), both(factor.nonpositive, swapped))
 
-    affine, (degree, rooted) = f.affine, f.root
+    affine = f.affine
     return Facts(
         either(affine, signed(f.convex, f.concave)),
         either(affine, signed(f.concave, f.convex)),
         signed(f.nonnegative, f.nonpositive),
         signed(f.nonpositive, f.nonnegative),
-        degree,
-        both(factor.nonnegative, rooted),
+        Powers(f.powers.degree, both(factor.nonnegative, f.powers.valid)),
     )
 
 
@@ -118,20 +91,17 @@ def minimum(*pieces: Facts) -> Facts:
 
 def unless(unused: Condition, f: Facts) -> Facts:
     """An array that counts as zero if it goes unused."""
-    degree, rooted = f.root
     statements = f.convex, f.concave, f.nonnegative, f.nonpositive
     convex, concave, nonnegative, nonpositive = (either(unused, each) for each in statements)
-    return Facts(convex, concave, nonnegative, nonpositive, degree, either(unused, rooted))
+    return Facts(convex, concave, nonnegative, nonpositive)
 
 
 def magnitude(f: Facts, exponent: float = 1, rounding: float = 0) -> Facts:
     """``|f| ** exponent``, for a positive exponent with the given relative error."""
     plain = either(f.affine, both(f.convex, f.nonnegative), both(f.concave, f.nonpositive))
-    degree, rooted = f.root if f.root[0] > 1 else (1, plain)
-    degree *= exponent
-    rooted = both(rooted, degree >= 1 - rounding)
-    convex = either(rooted, both(plain, exponent >= 1))
-    return Facts(convex, nonnegative=True, degree=degree, rooted=rooted)
+    degree, valid = f.powers if f.powers.degree > 1 and f.powers.valid is not False else (1, plain)
+    powers = Powers(degree * exponent, both(valid, degree * exponent >= 1 - rounding))
+    return Facts(either(powers.valid, both(plain, exponent >= 1)), nonnegative=True, powers=powers)
 
 
 def power(f: Facts, exponent: float, rounding: float = 0) -> Facts:
@@ -142,20 +112,20 @@ def power(f: Facts, exponent: float, rounding: float = 0) -> Facts:
     size = magnitude(f, exponent, rounding)
     if exponent % 2 == 0:
         return size
-    convex, rooted = both(f.nonnegative, size.convex), both(f.nonnegative, size.rooted)
+    convex = both(f.nonnegative, size.convex)
+    powers = Powers(size.powers.degree, both(f.nonnegative, size.powers.valid))
     if exponent % 2 == 1:
         concave = both(f.nonpositive, size.convex)
-        return Facts(convex, concave, f.nonnegative, f.nonpositive, size.degree, rooted)
+        return Facts(convex, concave, f.nonnegative, f.nonpositive, powers)
     # A fractional power is NaN at a negative number, but +inf at the -inf of a logarithm.
     convex = either(convex, both(f.affine, exponent > 1))
     concave = both(f.concave, f.total, exponent < 1)
-    return Facts(convex, concave, True, False, size.degree, rooted, total=f.nonnegative)
+    return Facts(convex, concave, True, False, powers, total=f.nonnegative)
 
 
 def exponential(f: Facts) -> Facts:
-    return Facts(f.convex, nonnegative=True, degree=math.inf, rooted=f.convex)
+    return Facts(f.convex, nonnegative=True, powers=Powers(math.inf, f.convex))
 
 
 def logarithm(f: Facts) -> Facts:
-    degree, rooted = f.root
-    return Facts(both(rooted, degree == math.inf), f.concave, total=f.nonnegative)
+    return Facts(both(f.powers.valid, f.powers.degree == math.inf), f.concave, total=f.nonnegative)

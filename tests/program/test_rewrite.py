@@ -11,8 +11,7 @@ from jax import lax
 
 from plbl._jax.jaxprs import primitive_names
 from plbl._oracle import trace_objective
-
-from .helpers import call, central_differences, cut, cuts
+from tests.oracle.helpers import call, central_differences, cut, cuts
 
 pytestmark = pytest.mark.optimised
 
@@ -118,7 +117,7 @@ def test_counting_ties_keeps_its_meaning():
         return x.sum(), jnp.stack(found)
 
     objective, x = trace_objective(ties, np.array([3.0, 3.0, 1.0, 2.0]), has_aux=True)
-    np.testing.assert_array_equal(objective(x)[2], [[1, 1, 0, 0], [1, 1, 0, 1], [1, 0, 0, 1]])
+    np.testing.assert_array_equal(call(objective, x)[2], [[1, 1, 0, 0], [1, 1, 0, 1], [1, 0, 0, 1]])
 
 
 MIXING = np.random.default_rng(1).normal(size=(6, 4))

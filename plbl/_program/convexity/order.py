@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from plbl._oracle.convexity.conditions import both
-from plbl._oracle.convexity.facts import Facts, Order
-from plbl._oracle.convexity.graph import Node
+from plbl._program.conditions import both
+from plbl._program.convexity.facts import Facts, Order
+from plbl._program.nodes import Node
 
 SORTING = frozenset({"sort", "top_k", "eigh", "svd"})
 
@@ -35,7 +35,7 @@ def sorted_facts(node: Node, known: Mapping[Node, Facts]) -> Facts:
 
 def from_sorted(node: Node, f: Facts) -> Facts | None:
     """The result of an operation on a sorted array, if its order matters to that operation."""
-    if f.order is None or node.eqn is None:
+    if f.order is None:
         return None
     order, params = f.order, node.params
     if node.op == "rev":

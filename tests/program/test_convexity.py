@@ -17,7 +17,9 @@ from benchmarks.suite import PROBLEMS
 from plbl import from_numpy
 from plbl._jax import jaxprs
 from plbl._oracle import trace_objective
-from plbl._oracle.convexity import is_convex, proves_convex
+from plbl._oracle.convexity import proves_convex
+from plbl._program.convexity import is_convex
+from plbl._program.graph import Graph
 
 N = 4
 _rng = np.random.default_rng(0)
@@ -30,7 +32,7 @@ X0 = np.ones(N)
 def verdict(fun, *args, x0=X0):
     """The rules' own answer, with no exception turned into False."""
     closed, constants = jaxprs.hoist_constants(jax.make_jaxpr(fun)(x0, *args))
-    return is_convex(closed, [*args, *constants])
+    return is_convex(Graph(closed), [*args, *constants])
 
 
 def r(x):
@@ -78,6 +80,7 @@ CONVEX = {
     "clipped below": lambda x: jnp.clip(x, 0, jnp.inf).sum() + (jnp.clip(x, max=0) ** 2).sum(),
     "norms": lambda x: sum(norm(r(x), p) for p in (1, 1.5, 2, 3, np.inf)),
     "group norms": lambda x: norm(square(x), axis=1).sum() + norm(square(x)),
+    "norm with mixed scales": lambda x: norm(MIXED * x),
     "smoothed norm": lambda x: jnp.sqrt(x @ x + 1e-3),
     "standard deviation": lambda x: jnp.std(r(x)),
     "barrier": lambda x: -jnp.log(1 - x @ x) - jnp.sqrt(x).sum(),
@@ -136,6 +139,7 @@ UNPROVABLE = {
     "half norm": lambda x: norm(x, 0.5),
     "too deep a root": lambda x: (x @ x) ** 0.49,
     "root of a mixture": lambda x: jnp.sqrt(x @ x + abs(x[0])),
+    "root of a negative fill": lambda x: jnp.sqrt((x**2).take(INDEX + 1, fill_value=-1).sum()),
     "root of a difference": lambda x: jnp.sqrt(x @ x - 1),
     "power outside a ball": lambda x: (x @ x - 1) ** 1.5,
     "Cauchy": lambda x: jnp.log1p(x**2).sum(),
@@ -328,7 +332,7 @@ def test_a_long_program_needs_no_deep_recursion_and_few_tests_of_its_data():
         return x.sum()
 
     closed = jax.make_jaxpr(chain)(X0, 1.0)
-    check = jax.make_jaxpr(lambda weight: is_convex(closed, [weight]))(1.0)
+    check = jax.make_jaxpr(lambda weight: is_convex(Graph(closed), [weight]))(1.0)
     assert 0 < len(check.eqns) < 10
 
 
@@ -396,6 +400,12 @@ class TestObjective:
         first, second = (trace_objective(fun, X0)[0] for fun in funs)
         assert (proves_convex(first), proves_convex(second)) == (False, True)
         assert first.program != second.program
+
+    def test_no_loop_is_run_for_a_proof(self):
+        endless = lambda w: lax.while_loop(lambda w: w > -1, lambda w: 2 * w, w)
+        branches = lambda x, w: abs(x).sum(), lambda x, w: endless(w) * abs(x).sum()
+        fun = lambda x, index: lax.switch(index, branches, x, 1.0)
+        assert [bool(proved(fun, np.int32(index))) for index in (0, 1)] == [True, False]
 
     def test_effects_are_not_repeated(self):
         calls = []

@@ -14,43 +14,41 @@ import numpy as np
 from jax import Array, lax
 
 from plbl._jax import jaxprs
-from plbl._jax.jaxprs import JaxprEqn
+from plbl._program.nodes import Node, Values
 
-INDEXED = frozenset({"gather", "scatter", "scatter-add", "scatter-sub", "scatter-mul"})
+_INDEXED = frozenset({"gather", "scatter", "scatter-add", "scatter-sub", "scatter-mul"})
 _Mode = lax.GatherScatterMode
 
 
-def _without_promises(eqn: JaxprEqn) -> dict[str, Any]:
-    """The options under which a gather or a scatter has the same values, and assumes nothing."""
-    mode = eqn.params["mode"]
+def is_indexed(node: Node) -> bool:
+    by_number = node.op == "select_n" and node.operands[0].has_dtype(jnp.integer)
+    return (by_number or node.op in _INDEXED) and node.has_dtype(jnp.inexact) and node.aval.size > 0
+
+
+def indexed(node: Node, values: Values, tangents: set[Node]) -> Sequence[Any]:
+    """The same values, from an operation that assumes nothing of its indices."""
+    op, inputs = node.op, values.of(node.operands)
+    if op == "select_n":  # Out of range, its value is that of the nearest case.
+        return [lax.select_n(jnp.clip(inputs[0], 0, len(inputs) - 2), *inputs[1:])]
+    mode = node.params["mode"]
     if mode == _Mode.PROMISE_IN_BOUNDS:
-        mode = _Mode.CLIP if eqn.primitive.name == "gather" else _Mode.FILL_OR_DROP
-    return {"mode": mode, "indices_are_sorted": False, "unique_indices": False}
-
-
-def indexed(eqn: JaxprEqn, inputs: list[Any], linear_in_updates: bool) -> Sequence[Any]:
-    """Evaluate one of `INDEXED`."""
-    name, options = eqn.primitive.name, _without_promises(eqn)
-    if not eqn.params["unique_indices"] or (name == "scatter" and eqn.params["update_jaxpr"]):
-        return jaxprs.bind(eqn, inputs, **options)
-    # One window cannot overlap another, and a product of tangents would not be linear.
-    if _has_one_window(eqn) or (name == "scatter-mul" and linear_in_updates):
-        return jaxprs.bind(eqn, inputs, **options | {"unique_indices": True})
+        mode = _Mode.CLIP if op == "gather" else _Mode.FILL_OR_DROP
     # Without the promise JAX cannot transpose an assignment, nor differentiate a product.
-    if name in ("scatter", "scatter-mul"):
-        rule: Any = _assign if name == "scatter" else _multiply
-        return [rule(*inputs, eqn.params["dimension_numbers"], options["mode"])]
-    return jaxprs.bind(eqn, inputs, **options)
+    unique = node.params["unique_indices"] and op in ("scatter", "scatter-mul")
+    if unique and not _has_one_window(node):
+        operand, indices, updates = inputs
+        if op == "scatter" and node.params["update_jaxpr"] is None:
+            return [_assign(operand, indices, updates, node.params["dimension_numbers"], mode)]
+        if op == "scatter-mul" and node.operands[2] not in tangents:
+            return [_multiply(operand, indices, updates, node.params["dimension_numbers"], mode)]
+    return jaxprs.bind(node.eqn, inputs, mode=mode, indices_are_sorted=False, unique_indices=unique)
 
 
-def _has_one_window(eqn: Any) -> bool:
-    """Whether each member of a batch has at most one index."""
-    numbers, shape = eqn.params["dimension_numbers"], eqn.invars[1].aval.shape
-    gathers = eqn.primitive.name == "gather"
-    batch = (
-        numbers.start_indices_batching_dims if gathers else numbers.scatter_indices_batching_dims
-    )
-    return math.prod(size for axis, size in enumerate(shape[:-1]) if axis not in batch) <= 1
+def _has_one_window(scatter: Node) -> bool:
+    """Whether each member of a batch has at most one index, which cannot repeat."""
+    batch = scatter.params["dimension_numbers"].scatter_indices_batching_dims
+    shape = scatter.operands[1].shape[:-1]
+    return math.prod(size for axis, size in enumerate(shape) if axis not in batch) <= 1
 
 
 def _positions(array: Array) -> Array:
@@ -80,8 +78,3 @@ def _multiply(operand: Array, indices: Array, updates: Array, numbers: Any, mode
     ranks = jnp.argsort(order).reshape(np.shape(updates))
     last = lax.scatter_max(jnp.full(np.shape(operand), -1), indices, ranks, numbers, mode=mode)
     return operand * products.at[last].get(mode="fill", fill_value=1, wrap_negative_indices=False)
-
-
-def select_in_range(which: Any, *cases: Any) -> Array:
-    """``select_n``, whose value takes the nearest case for a number out of range, too."""
-    return lax.select_n(jnp.clip(which, 0, len(cases) - 1), *cases)

@@ -1,16 +1,23 @@
-"""Conditions on the data. Only those that the verdict rests on are ever computed."""
+"""Conditions on the data. Only those that a result rests on are ever computed."""
 
 import operator
 from collections.abc import Callable
-from functools import reduce
-from typing import Any
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from plbl._oracle.convexity.graph import Node
+from plbl._program.nodes import Node
 
 Condition = bool | Node
+
+
+class Sign(NamedTuple):
+    """When all the entries of an array have one sign."""
+
+    nonnegative: Condition
+    nonpositive: Condition
 
 
 def holds(test: Callable[..., Any], *nodes: Node) -> Condition:
@@ -18,9 +25,26 @@ def holds(test: Callable[..., Any], *nodes: Node) -> Condition:
     if all(node.number is not None for node in nodes):
         with np.errstate(all="ignore"):
             return bool(test(*(node.number for node in nodes)))
-    if not all(node.compute for node in nodes):
+    if any(node.moves or node.untested for node in nodes):
         return False
     return Node("all", nodes, compute=lambda *values: jnp.all(test(*map(jnp.asarray, values))))
+
+
+def sign(node: Node, strict: bool = False) -> Sign:
+    """That of data. A divisor's is `strict`, since ``1 / -0.0`` is negative."""
+    if not (node.is_float or node.has_dtype(jnp.integer)):
+        return Sign(False, False)
+    if strict:
+        return Sign(holds(lambda c: c > 0, node), holds(lambda c: c < 0, node))
+    return Sign(holds(lambda c: c >= 0, node), holds(lambda c: c <= 0, node))
+
+
+def unused(which: Node, count: int) -> list[Condition]:
+    """For each of so many cases, that no entry selects it. Out of range, the nearest is taken."""
+    # Each test is written as `case OP which`.
+    tests = [operator.lt, *[operator.ne] * (count - 2), operator.gt]
+    cases = np.arange(count).astype(which.aval.dtype)
+    return [both(count > 1, holds(partial(tests[i], cases[i]), which)) for i in range(count)]
 
 
 def both(*conditions: Condition) -> Condition:

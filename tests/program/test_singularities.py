@@ -5,8 +5,7 @@ import pytest
 from jax import lax
 
 from plbl._oracle import trace_objective
-
-from .helpers import cut
+from tests.oracle.helpers import cut
 
 pytestmark = pytest.mark.optimised
 
@@ -28,6 +27,9 @@ VANISHING = {
     "groups": lambda x: jnp.linalg.norm(jnp.outer(outside(x), x), axis=1).sum(),
     "inner_product": lambda x: (lambda r: jnp.sqrt(r @ r))(outside(x)),
     "weighted_mean": lambda x: jnp.mean(WEIGHTS * jnp.square(outside(x))) ** 0.5,
+    "weighted_product": lambda x: (lambda r: jnp.sqrt((WEIGHTS * r) @ r))(outside(x)),
+    "clipped_total": lambda x: jnp.sqrt(jnp.maximum(jnp.sum(outside(x) ** 2), 0)),
+    "weights_from_a_loop": lambda x: jnp.sqrt(lax.map(jnp.exp, WEIGHTS) @ outside(x) ** 2),
     "written_out": lambda x: jnp.sqrt(sum(r**2 for r in outside(x))),
     "complex": lambda x: jnp.linalg.norm(jnp.fft.fft(outside(x))),
     "std": lambda x: jnp.std(outside(x)),
@@ -101,6 +103,7 @@ def test_a_value_used_both_in_and_out_of_a_branch_keeps_its_slope():
         lambda x: -jnp.sqrt(x[0] * x[1]),
         lambda x: -jnp.sqrt(x[0] ** 2 + x[1]),
         lambda x: -jnp.sqrt(np.array([1.0, -1.0]) @ (x + 1) ** 2),
+        lambda x: (lambda r: -jnp.sqrt((np.array([1.0, -1.0]) * r) @ r))(x + 1),
         lambda x: -((x**2).sum() ** 0.25),
         lambda x: jnp.maximum(-jnp.sqrt(x[0]), x[1] - 1),
     ],
