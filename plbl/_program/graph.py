@@ -26,17 +26,15 @@ _FOLDS: dict[str, Callable[..., Any]] = {
 class Graph:
     """A program with every equation as it was written, but no `jit`, `relu` or `clamp`.
 
-    The last two become maxima and minima. Loops, branches, custom rules and solves stay whole.
-    The `outermost` program takes ``x`` and then data. In the body of a loop or a rule, any input
-    may move, and a `jit` that closes over data stays whole too, since a body has no constants.
+    The last two become maxima and minima. Loops, branches, custom rules and solves stay whole, as
+    does a `jit` that `inlines` turns down. The first `moving` inputs depend on ``x``.
     """
 
-    def __init__(self, jaxpr: ClosedJaxpr, *, outermost: bool = True) -> None:
-        self.jaxpr, self._outermost = jaxpr, outermost
-        self.inputs = [
-            Node("input", aval=aval, moves=i == 0 or not outermost)
-            for i, aval in enumerate(jaxpr.in_avals)
-        ]
+    def __init__(
+        self, jaxpr: ClosedJaxpr, moving: int = 1, inlines: Callable[[Any], bool] = lambda _: True
+    ) -> None:
+        self.jaxpr, self._inlines = jaxpr, inlines
+        self.inputs = [Node("input", (), a, moves=i < moving) for i, a in enumerate(jaxpr.in_avals)]
         self.equations: list[Nodes] = []  # the results of each, in order
         self._last_effect: Nodes = ()
         self.outputs = self._inline(jaxpr, self.inputs)
@@ -80,7 +78,7 @@ class Graph:
         return self._inline(jax.make_jaxpr(fun)(*(o.aval for o in operands)), operands, source)
 
     def _add(self, eqn: JaxprEqn, operands: Nodes, source: Any) -> Nodes:
-        if _is_jit(eqn) and (self._outermost or not eqn.params["jaxpr"].consts):
+        if _is_jit(eqn) and self._inlines(eqn):
             return self._inline(eqn.params["jaxpr"], operands, source)
         if len(operands) == 1 and subprograms.is_call_of(eqn, jax.nn.relu):
             return self._inline(eqn.params["call_jaxpr"], operands, source)
@@ -99,6 +97,11 @@ class Graph:
             self._last_effect = results[:1]
         self.equations.append(results)
         return results
+
+
+def graph_of_body(body: ClosedJaxpr) -> Graph:
+    """That of a loop, a branch or a rule: any input may move, and it cannot gain constants."""
+    return Graph(body, len(body.in_avals), inlines=lambda jit: not jit.params["jaxpr"].consts)
 
 
 def _constant(op: str, aval: Any, value: Any) -> Node:
@@ -125,7 +128,7 @@ def results_of(eqn: JaxprEqn, operands: Nodes, source: Any) -> Nodes:
 def without_data(closed: ClosedJaxpr) -> tuple[ClosedJaxpr, list[Any]]:
     """Make inputs of a program's constants, and of those that its jitted functions close over."""
     if any(map(_holds_data, closed.eqns)):
-        closed = jaxprs.retrace(closed, Graph(closed).run)
+        closed = jaxprs.retrace(closed, Graph(closed, inlines=_holds_data).run)
     return jaxprs.hoist_constants(closed)
 
 

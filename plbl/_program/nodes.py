@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import jax.numpy as jnp
@@ -46,7 +47,7 @@ class Node:
     def has_dtype(self, kind: Any) -> bool:
         return jnp.issubdtype(getattr(self.aval, "dtype", bool), kind)
 
-    @property
+    @cached_property
     def is_float(self) -> bool:
         return self.has_dtype(jnp.floating)
 

@@ -31,7 +31,7 @@ class Simplified(Graph):
     """
 
     def __init__(self, graph: Graph) -> None:
-        self.jaxpr, self.inputs, self._outermost = graph.jaxpr, graph.inputs, True
+        self.jaxpr, self.inputs, self._inlines = graph.jaxpr, graph.inputs, graph._inlines
         self.equations, self._last_effect = [], ()
         self._seen: dict[Hashable, Any] = {}
         new: dict[Node, Node] = {}
@@ -130,9 +130,8 @@ def _is_logsumexp(eqn: Any) -> bool:
     """Newer releases of JAX give it a derivative rule, which is that of its body."""
     if eqn.primitive.name != "custom_jvp_call" or len(eqn.invars) != 1:
         return False
-    logsumexp = partial(
-        jax.nn.logsumexp, keepdims=eqn.invars[0].aval.ndim == eqn.outvars[0].aval.ndim
-    )
+    keepdims = eqn.invars[0].aval.ndim == eqn.outvars[0].aval.ndim
+    logsumexp = partial(jax.nn.logsumexp, keepdims=keepdims)
     return any(
         subprograms.is_call_of(eqn, partial(logsumexp, axis=each.params["axes"]))
         for each in jaxprs.equations(eqn.params["call_jaxpr"])

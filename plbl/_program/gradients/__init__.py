@@ -7,7 +7,7 @@ from typing import Any
 from plbl._jax import jaxprs, subprograms
 from plbl._jax.jaxprs import ClosedJaxpr
 from plbl._program.gradients import inactive, indexing, roots, selection
-from plbl._program.graph import Graph
+from plbl._program.graph import Graph, graph_of_body
 from plbl._program.nodes import Node, Values, bind
 from plbl._program.norms import Powers
 
@@ -42,4 +42,4 @@ def rewrite(graph: Graph, primals: int | None = None) -> ClosedJaxpr:
 
 
 def _rewrite_body(closed: ClosedJaxpr, *, primals: int | None = None) -> ClosedJaxpr:
-    return rewrite(Graph(closed, outermost=False), primals)
+    return rewrite(graph_of_body(closed), primals)

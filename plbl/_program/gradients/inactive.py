@@ -20,7 +20,7 @@ from jax.custom_derivatives import zero_from_primal
 from plbl._jax import jaxprs
 from plbl._jax.jaxprs import ClosedJaxpr, JaxprEqn, Literal
 from plbl._jax.varying import axes_of
-from plbl._program.graph import Graph, Nodes
+from plbl._program.graph import Graph, Nodes, graph_of_body
 from plbl._program.nodes import Node, Values, bind
 
 # For each node, the entries that may reach an output. None stands for all of them.
@@ -47,7 +47,7 @@ def guard(closed: ClosedJaxpr, suspect_inputs: bool, primals: int | None) -> Clo
     after the first ``primals`` are the tangents of a custom rule. JAX has to transpose whatever
     is done with those, which it cannot do for ``stop_gradient``, so that is left as it is.
     """
-    graph = Graph(closed, outermost=False)
+    graph = graph_of_body(closed)
     linear = graph.tangents(primals)
     hazards = {each[0]: each for each in _hazards(graph, suspect_inputs) if each[0] not in linear}
     # The first pass would repeat an effect or a host call.
