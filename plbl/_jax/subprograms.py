@@ -26,12 +26,10 @@ def bind_rewritten(eqn: JaxprEqn, inputs: list[Any], rewrite: Rewrite) -> Sequen
     name = eqn.primitive.name
     if name == "shard_map":
         return _sharded(eqn, inputs, rewrite)
+    changes = _custom_rules(eqn, rewrite) if name in _RULE_THUNKS else {}
     if name in _CONTAINERS:
         changes = {key: _nested(param, rewrite) for key, param in eqn.params.items()}
-        return jaxprs.bind(eqn, inputs, **changes)
-    if name in _RULE_THUNKS:
-        return jaxprs.bind(eqn, inputs, **_custom_rules(eqn, rewrite))
-    return jaxprs.bind(eqn, inputs)
+    return jaxprs.bind(eqn, inputs, **changes)
 
 
 def is_call_of(eqn: JaxprEqn, fun: Callable[..., Any]) -> bool:

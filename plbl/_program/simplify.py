@@ -11,6 +11,7 @@ from jax import lax
 
 from plbl._jax import jaxprs, subprograms
 from plbl._jax.references import hashable
+from plbl._jax.varying import vary_like
 from plbl._program.graph import Graph, Nodes, results_of
 from plbl._program.nodes import Node
 
@@ -72,11 +73,15 @@ class Simplified(Graph):
         return results
 
 
-def substituted(node: Node, old: Node, new: Node) -> Node:
-    """A short formula in `old`, with `new` in its place."""
-    if node is old or not node.moves:
-        return new if node is old else node
-    operands = tuple(substituted(each, old, new) for each in node.operands)
+def evaluated_at(node: Node, variable: Node, number: float) -> Node:
+    """A short formula in `variable`, with `number` for each of that one's entries."""
+    if node is variable:
+        aval, entry = node.aval, np.asarray(number, node.aval.dtype)
+        full = partial(jnp.full, aval.shape, entry)
+        return Node("data", aval=aval, number=entry, compute=lambda: vary_like(full(), aval))
+    if not node.moves:
+        return node
+    operands = tuple(evaluated_at(each, variable, number) for each in node.operands)
     return _unchanged(node.eqn, operands) or results_of(node.eqn, operands, node.source)[0]
 
 

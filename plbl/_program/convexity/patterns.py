@@ -5,16 +5,12 @@ from collections.abc import Iterator, Mapping
 from functools import reduce
 from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
-
-from plbl._jax.varying import vary_like
 from plbl._program.conditions import Sign, both, holds, sign
 from plbl._program.convexity import facts
 from plbl._program.convexity.facts import Facts
 from plbl._program.nodes import Node
 from plbl._program.norms import DEPTH, factored, pairs_entries
-from plbl._program.simplify import substituted
+from plbl._program.simplify import evaluated_at
 
 Known = Mapping[Node, Facts]
 
@@ -25,8 +21,7 @@ _PIECEWISE = frozenset({"select_n", "mul", "div", "add", "sub", "neg", "convert_
 
 def recognised(node: Node, known: Known) -> Facts | None:
     """The facts of a formula that ends at this node, if it is one of those here."""
-    found = (rule(node, known) for rule in _FORMULAS.get(node.op, ()))
-    return next((each for each in found if each is not None), None)
+    return next(filter(None, (rule(node, known) for rule in _FORMULAS.get(node.op, ()))), None)
 
 
 def _matches(form: Any, node: Node, names: dict[str, Node]) -> Iterator[dict[str, Node]]:
@@ -171,13 +166,6 @@ def _homogeneity(node: Node, r: Node, test: Node, depth: int = DEPTH) -> float:
     return orders[0] if len(set(orders)) == 1 else math.nan
 
 
-def _filled(aval: Any, number: float) -> Node:
-    def compute() -> Any:
-        return vary_like(jnp.full(aval.shape, number, aval.dtype), aval)
-
-    return Node("data", aval=aval, compute=compute, number=np.asarray(number, aval.dtype))
-
-
 def _kink(node: Node, known: Known) -> Facts | None:
     """Two lines that meet at ``r = 0``, as in ``where(r > 0, a * r, b * r)``.
 
@@ -189,7 +177,7 @@ def _kink(node: Node, known: Known) -> Facts | None:
     r, zero = test.operands if test.operands[0].moves else test.operands[::-1]
     if zero.number != 0 or not r.is_float or _homogeneity(node, r, test) != 1:
         return None
-    ends = [substituted(node, r, _filled(r.aval, end)) for end in (1, -1)]
+    ends = [evaluated_at(node, r, end) for end in (1, -1)]
     f, (right, left) = known[r], map(sign, ends)
     increases = both(right.nonnegative, left.nonpositive)
     # Like a factor, it keeps the curvature of r if it increases, and swaps it if it decreases.

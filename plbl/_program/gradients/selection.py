@@ -56,9 +56,7 @@ def _cumulative(operand: Array, *, axis: int, reverse: bool, largest: bool) -> A
     return lax.associative_scan(partial(_extremum, largest=largest), operand, reverse, axis)
 
 
-def _scatter(
-    operand: Array, indices: Array, updates: Array, *, largest: bool, **params: Any
-) -> Array:
+def _scatter(operand: Array, indices: Array, updates: Array, largest: bool, **params: Any) -> Array:
     """Scatter the candidates' ranks, which are exact, and look the winners up."""
     candidates = lax.concatenate([jnp.ravel(operand), jnp.ravel(updates)], 0)
     # NaN sorts last under either sign, so it outranks every number.
