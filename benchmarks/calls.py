@@ -17,15 +17,14 @@ import numpy as np
 from jax import Array
 
 import plbl
-from benchmarks import data
-from benchmarks.families import real_data
-from benchmarks.suite import PROBLEMS, Problem
+from benchmarks.problems.families import real_data
+from benchmarks.problems.suite import LEFT_OUT, PROBLEMS, Problem
 
 ACCURACY = 1e-6
 UNSOLVED = 10_000
 COPIES = 4
 REFERENCE = "MPBNGC"
-PEER_CALLS = Path(__file__).with_name("peer_calls.csv")
+PEER_CALLS = Path(__file__).parent / "peers/calls.csv"
 FIGURE = Path(__file__).parents[1] / "docs/figures/profile.png"
 
 
@@ -175,12 +174,10 @@ def main() -> None:
     print("\ncalls to 1e-6 (and to the stop)")
     for name, (scaled, scaled_stop, raw, raw_stop) in data_calls().items():
         print(f"{name:14} standardised {scaled} ({scaled_stop}), unscaled {raw} ({raw_stop})")
-    if data.AVAILABLE:
+    if not LEFT_OUT:
         draw_profile({"plbl": ours} | others)
     else:
-        print(
-            f"\nThis was {len(PROBLEMS)} problems. The full set, with its profile, {data.MISSING}."
-        )
+        print(f"\nThe profile was not drawn, as it needs {', '.join(LEFT_OUT)} too.")
 
 
 if __name__ == "__main__":

@@ -17,8 +17,8 @@ import jax
 import numpy as np
 from scipy import optimize
 
-from benchmarks import designs, hock_schittkowski
-from benchmarks.hock_schittkowski import Problem
+from benchmarks.problems import designs, hock_schittkowski
+from benchmarks.problems.hock_schittkowski import Problem
 
 BUDGET, SECONDS, SEEDS = 3000, 10, 10
 
@@ -133,7 +133,10 @@ def main() -> None:
     solvers: dict[str, Any] = {"plbl": by_plbl, "SLSQP": by_slsqp}
     with contextlib.ExitStack() as stack:
         if options.granso:
-            command, pipe = [options.granso, Path(__file__).with_name("granso.py")], subprocess.PIPE
+            command, pipe = (
+                [options.granso, Path(__file__).parent / "peers/granso.py"],
+                subprocess.PIPE,
+            )
             server = stack.enter_context(
                 subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True)
             )

@@ -2,12 +2,13 @@
 
 import argparse
 import time
+from functools import partial
 
 import jax
 import numpy as np
 
 import plbl
-from benchmarks import data, instances, many, markets, sums
+from benchmarks.problems import data, instances, many, markets, sums
 
 
 def ending(sol: plbl.Solution, f_star: float) -> str:
@@ -17,8 +18,9 @@ def ending(sol: plbl.Solution, f_star: float) -> str:
 
 def power() -> None:
     """The larger market comes first, so that its time holds all of the compilation."""
-    for name in reversed(markets.MARKETS):
-        market, began = markets.Market(name), time.perf_counter()
+    makers = {name: partial(markets.Market, name) for name in reversed(markets.MARKETS)}
+    for name, market in data.available(makers):
+        began = time.perf_counter()
         sol = jax.block_until_ready(market.solve())
         between = time.perf_counter()
         least = market.by_highs()
@@ -34,11 +36,9 @@ def calls() -> None:
         "1,000 scenarios": lambda: sums.two_stage(1000),
         "covering, 500 rows": lambda: sums.by_column(many.covering_dual(500)),
         "total variation, 500 points": lambda: sums.total_variation(500),
+        "scp41": lambda: sums.by_column(instances.INSTANCES["scp41"]()),
     }
-    if data.AVAILABLE:
-        problems["scp41"] = lambda: sums.by_column(instances.INSTANCES["scp41"]())
-    for name, make in problems.items():
-        instance = make()
+    for name, instance in data.available(problems):
         print(f"{name}: {ending(instance.solve(), instance.f_star)}")
         print(f"  as one term: {ending(sums.whole(instance).solve(), instance.f_star)}", flush=True)
 

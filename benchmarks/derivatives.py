@@ -19,9 +19,8 @@ import numpy as np
 from jax import Array
 
 import plbl
-from benchmarks import derivative_curved as curved
-from benchmarks import derivative_families as problems
-from benchmarks import families
+from benchmarks.problems import curved, families
+from benchmarks.problems import kinked as problems
 from benchmarks.timing import best_of
 
 SIZES = 5, 15, 30

@@ -17,8 +17,9 @@ import numpy as np
 import optimistix
 
 import plbl
-from benchmarks import many, peers
-from benchmarks.families import FAMILIES, MEDIAN, SVM, VARIABLES, Data, Family
+from benchmarks.peers import solvers
+from benchmarks.problems import many
+from benchmarks.problems.families import FAMILIES, MEDIAN, SVM, VARIABLES, Data, Family
 from benchmarks.timing import best_of, timed
 
 STAGES = "The first solve", "A second objective", "One row fewer"
@@ -78,7 +79,7 @@ def main() -> None:
     row("The first `jax.grad`", derived, "the first solve", own[0])
     for name, family in FAMILIES.items():
         data = one_problem(family)
-        conic = best_of(peers.conic, cp.CLARABEL, family, 1e-6, *data, repeats=20)[2]
+        conic = best_of(solvers.conic, cp.CLARABEL, family, 1e-6, *data, repeats=20)[2]
         row(f"Again: {name}", best_of(ours, family, data, repeats=20)[2], "CVXPY", conic)
     for name, make in LONG.items():
         instance = make()

@@ -17,10 +17,10 @@ import scipy.optimize
 from jax import Array
 
 import plbl
-from benchmarks import data, many
 from benchmarks.calls import UNSOLVED, calls_to_accuracy
-from benchmarks.instances import LARGE_INSTANCES, Instance
-from benchmarks.suite import scalable
+from benchmarks.problems import data, many
+from benchmarks.problems.instances import LARGE_INSTANCES, Instance
+from benchmarks.problems.suite import scalable
 from benchmarks.timing import best_of, timed
 
 # Each of SciPy's runs ends after this long.
@@ -32,7 +32,7 @@ PROBLEMS: dict[str, Callable[[], Instance]] = {
     "digits": many.digits_svm,
     "lasso": partial(many.lasso, 500),
     "variation": partial(many.total_variation, 500),
-    **(LARGE_INSTANCES if data.AVAILABLE else {}),
+    **LARGE_INSTANCES,
     **{name: partial(many.standard(name), 1000) for name in scalable(2)},
 }
 FAMILIES: dict[str, Callable[[int], Instance]] = {
@@ -82,8 +82,7 @@ def peer(instance: Instance, method: str) -> str:
 
 def calls(names: list[str], budget: int) -> None:
     print(f"{'':18}     n  to 1e-6  to stop  status      gap  seconds          BFGS      L-BFGS-B")
-    for name in names or PROBLEMS:
-        instance = PROBLEMS[name]()
+    for name, instance in data.available({name: PROBLEMS[name] for name in names or PROBLEMS}):
         sol, seconds = timed(partial(instance.solve, history=True, max_evals=budget))
         reached = calls_to_accuracy(np.asarray(sol.history.fun), instance.f_star)
         gap = (sol.fun - instance.f_star) / (1 + abs(instance.f_star))

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from benchmarks.families import FAMILIES
+from benchmarks.problems.families import FAMILIES
 from benchmarks.throughput import batched
 from benchmarks.timing import best_of
 from plbl._api import task

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 import plbl
-from benchmarks.suite import PROBLEMS, Problem
+from benchmarks.problems.suite import PROBLEMS, Problem
 
 FIGURE = Path(__file__).parent.parent / "docs" / "figures" / "paper.png"
 BUDGET = 20_000

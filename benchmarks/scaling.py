@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import plbl
-from benchmarks.families import FAMILIES, MINIMAX, VARIABLES
+from benchmarks.problems.families import FAMILIES, MINIMAX, VARIABLES
 from benchmarks.throughput import batched
 from benchmarks.timing import best_of
 

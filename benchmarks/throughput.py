@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 import plbl
-from benchmarks import peers
-from benchmarks.families import FAMILIES, SVM, SVM_PENALTY, Data, Family
+from benchmarks.peers import solvers
+from benchmarks.problems.families import FAMILIES, SVM, SVM_PENALTY, Data, Family
 from benchmarks.timing import best_of
 from plbl._jax.lanes import as_lane
 from plbl._oracle import trace_objective
@@ -63,7 +63,7 @@ def compare(name: str, size: int, dtype: str) -> float:
     oracle = best_of(oracle_alone(family), sol.nfev, sol.x, *on_device)[2]
 
     answers, times = {"plbl": np.asarray(sol.x[:sampled], float)}, {}
-    for peer, solve in peers.of(family).items():
+    for peer, solve in solvers.of(family).items():
         points, each = zip(
             *(solve(tolerance, *one) for one in zip(*sample, strict=True)), strict=True
         )

@@ -2,6 +2,7 @@ import jax
 import pytest
 from jax._src import compiler
 
+from benchmarks.problems.data import MissingError
 from plbl._jax.compiling import compiler_options
 
 jax.config.update("jax_enable_x64", True)
@@ -29,3 +30,12 @@ def optimisation(request):
     jax.config.update("jax_disable_most_optimizations", not marked)
     yield
     jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """A test that reads third-party data skips where its file is absent."""
+    try:
+        return (yield)
+    except MissingError as error:
+        pytest.skip(str(error))

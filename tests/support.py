@@ -7,11 +7,7 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
-from benchmarks import data
-
-needs_data = pytest.mark.skipif(not data.AVAILABLE, reason=data.MISSING)
 # For tests of logic, where the quality of the machine code is beside the point.
 quick_jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 

@@ -8,8 +8,8 @@ import pytest
 from scipy import optimize, sparse
 
 import plbl
-from benchmarks import data
-from tests.support import assert_near, needs_data
+from benchmarks.problems import data
+from tests.support import assert_near
 
 
 def distance(x, centre=2.0):
@@ -149,13 +149,12 @@ def test_each_spelling_of_the_value_and_the_gradient_which_is_in_the_result(fun,
     np.testing.assert_array_equal(found.jac, [-1, -1])
 
 
-@needs_data
 @pytest.mark.parametrize("doubled", [False, True])
 def test_a_linear_program_with_equalities_among_its_rows(doubled):
     """Many of its multipliers are zero, and its objective ignores most variables."""
     model = highspy.Highs()
     model.silent()
-    model.readModel(str(data.FOLDER / "afiro.mps"))
+    model.readModel(str(data.path("afiro.mps")))
     lp = model.getLp()
     rows = sparse.csc_array((lp.a_matrix_.value_, lp.a_matrix_.index_, lp.a_matrix_.start_))
     costs, lower, upper = map(np.array, (lp.col_cost_, lp.row_lower_, lp.row_upper_))

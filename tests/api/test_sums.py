@@ -7,9 +7,9 @@ import pytest
 from scipy import sparse
 
 import plbl
-from benchmarks import markets, sums
+from benchmarks.problems import markets, sums
 from plbl._oracle import terms as grouping
-from tests.support import assert_near, least_deviations, needs_data, regression
+from tests.support import assert_near, least_deviations, regression
 
 FEATURES, TARGETS = regression()
 LEAST = least_deviations(FEATURES, TARGETS)
@@ -109,7 +109,6 @@ def test_a_thousand_scenarios_reach_the_optimum_of_highs():
     assert_near(sol.fun, instance.f_star)
 
 
-@needs_data
 def test_a_power_market_is_priced_and_scheduled():
     market = markets.Market("RTS-GMLC")
     sol = market.solve()

@@ -12,8 +12,8 @@ from sklearn.datasets import load_breast_cancer, load_diabetes
 from sklearn.linear_model import Lasso
 
 import plbl
-from benchmarks import derivative_curved as curved
-from benchmarks import derivative_families as problems
+from benchmarks.problems import curved
+from benchmarks.problems import kinked as problems
 from tests.implicit.helpers import assert_close, quick
 
 

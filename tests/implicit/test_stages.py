@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks import derivative_curved as curved
+from benchmarks.problems import curved
 from plbl import sets
 from plbl._api.inputs import domain_of
 from plbl._core import feasible

@@ -12,8 +12,8 @@ from jax.numpy.linalg import eigvalsh, norm
 from jax.scipy.special import xlogy
 from jax.sharding import PartitionSpec as P
 
-from benchmarks.families import FAMILIES, VARIABLES
-from benchmarks.suite import PROBLEMS
+from benchmarks.problems.families import FAMILIES, VARIABLES
+from benchmarks.problems.suite import PROBLEMS
 from plbl import from_numpy
 from plbl._jax import jaxprs
 from plbl._oracle import trace_objective

@@ -7,12 +7,11 @@ import pytest
 from scipy.optimize import linprog
 
 import plbl
-from benchmarks.instances import INSTANCES
+from benchmarks.problems.instances import INSTANCES
 from plbl import Status
-from tests.support import assert_near, least_deviations, needs_data, quick_jit, regression
+from tests.support import assert_near, least_deviations, quick_jit, regression
 
 
-@needs_data
 @pytest.mark.parametrize("name", INSTANCES)
 def test_a_real_instance_takes_under_500_calls_and_gives_its_primal_solution(name):
     instance = INSTANCES[name]()

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import plbl
-from benchmarks import many
+from benchmarks.problems import many
 from plbl import Status, sets
 from plbl._core.feasible import parameters
 from plbl._methods.adaptive.descent import diagonal

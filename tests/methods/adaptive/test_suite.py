@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 
 import plbl
-from benchmarks import calls, data
-from benchmarks.families import real_data
-from benchmarks.suite import PROBLEMS
+from benchmarks import calls
+from benchmarks.problems import data
+from benchmarks.problems.families import real_data
+from benchmarks.problems.suite import LEFT_OUT, PROBLEMS
 from plbl import Status
-from tests.support import assert_near, needs_data, optimum, quick_jit
+from tests.support import assert_near, optimum, quick_jit
 
 
 class TestStandardProblems:
@@ -40,7 +41,7 @@ class TestStandardProblems:
         solved = [
             r.status[0] == Status.CONVERGED and abs(r.error[0]) <= 1e-6 for r in results.values()
         ]
-        assert len(solved) == (34 if data.AVAILABLE else 29)
+        assert len(solved) == 34 - len(LEFT_OUT)
         assert sum(solved) >= len(solved) - 1
 
     def test_the_solve_after_a_kick_costs_about_as_much_as_the_first(self):
@@ -71,9 +72,8 @@ def test_unscaled_data_agree_with_cvxpy_in_at_most_twice_the_calls():
         assert (np.array(counts[0]) <= 2 * np.array(counts[1])).all()
 
 
-@needs_data
 def test_engels_quantile_regressions():
-    income, food = np.loadtxt(data.FOLDER / "engel.csv", delimiter=",", skiprows=1).T
+    income, food = np.loadtxt(data.path("engel.csv"), delimiter=",", skiprows=1).T
 
     def loss(w, quantile):
         residuals = food - w[0] - w[1] * income

@@ -1,20 +1,21 @@
 """The standard nonsmooth test problems, written as a user would, with plain `jnp.max`.
 
 The formulas, starts and optimal values are those of Lukšan and Vlček (2000), and of Haarala,
-Miettinen and Mäkelä (2004) for the scalable ones. Five problems need tables from `data`, and are
-left out where it is absent. The published optima have about eight digits.
+Miettinen and Mäkelä (2004) for the scalable ones. Five problems need tables from `data`, and each
+is left out where its own is absent. The published optima have about eight digits.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial, reduce
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.linalg import hilbert
 
-from benchmarks import data
+from benchmarks.problems import data
 
 Table = dict[str, np.ndarray]
 
@@ -234,16 +235,20 @@ def _from_formulas() -> dict[str, Problem]:
     } | {f"{name}_50": problem for name, problem in fifty.items()}
 
 
-def _from_tables() -> dict[str, Problem]:
-    colville, steiner = data.table("colville"), data.table("steiner2")
-    last, shell_start = _start(0, 0, 0, 0, 1), np.r_[[1e-4] * 11, 60, [1e-4] * 3]
-    return {
-        "Shor": Problem(partial(shor, data.table("shor")), last, 22.600162),
-        "TR48": Problem(partial(tr48, data.table("tr48")), np.zeros(48), -638565),
-        "Colville1": Problem(partial(colville1, colville), last, -32.348679, False),
-        "ShellDual": Problem(partial(shell_dual, colville), shell_start, 32.348679, False),
-        "Steiner2": Problem(partial(steiner2, steiner), steiner2_start(steiner), 16.703838, False),
-    }
+def _with_table(
+    name: str, fun: Callable[..., Array], start: Any, f_star: float, convex: bool = True
+) -> Problem:
+    table = data.table(name)
+    return Problem(partial(fun, table), start(table) if callable(start) else start, f_star, convex)
 
 
-PROBLEMS = _from_formulas() | (_from_tables() if data.AVAILABLE else {})
+_LAST, _SHELL = _start(0, 0, 0, 0, 1), np.r_[[1e-4] * 11, 60, [1e-4] * 3]
+_FROM_TABLES: dict[str, Callable[[], Problem]] = {
+    "Shor": partial(_with_table, "shor", shor, _LAST, 22.600162),
+    "TR48": partial(_with_table, "tr48", tr48, np.zeros(48), -638565),
+    "Colville1": partial(_with_table, "colville", colville1, _LAST, -32.348679, False),
+    "ShellDual": partial(_with_table, "colville", shell_dual, _SHELL, 32.348679, False),
+    "Steiner2": partial(_with_table, "steiner2", steiner2, steiner2_start, 16.703838, False),
+}
+PROBLEMS = _from_formulas() | dict(data.available(_FROM_TABLES))
+LEFT_OUT = [name for name in _FROM_TABLES if name not in PROBLEMS]

@@ -9,8 +9,8 @@ from jax import Array
 from scipy.optimize import linprog
 
 import plbl
-from benchmarks.instances import Instance
-from benchmarks.suite import scalable
+from benchmarks.problems.instances import Instance
+from benchmarks.problems.suite import scalable
 
 SVM_PENALTY = 1e-3
 

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 from sklearn.svm import LinearSVC
 
-from benchmarks.families import MEDIAN, SVM, SVM_PENALTY, Family
+from benchmarks.problems.families import MEDIAN, SVM, SVM_PENALTY, Family
 
 Answer = tuple[np.ndarray, float]
 Peer = Callable[..., Answer]

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 import plbl
-from benchmarks import data
+from benchmarks.problems import data
 
 # The files, and the least values that HiGHS finds.
 MARKETS = {
@@ -25,7 +25,7 @@ OFF, ON = 0, 1
 class Market:
     def __init__(self, name: str) -> None:
         file, self.f_star = MARKETS[name]
-        case = json.loads((data.FOLDER / f"{file}.json").read_text())
+        case = json.loads(data.path(f"{file}.json").read_text())
         plants, self.hours = list(case["thermal_generators"].values()), case["time_periods"]
         points = max(len(plant["piecewise_production"]) for plant in plants)
         self.output, self.cost = np.zeros((2, len(plants), points))

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
 import plbl
-from benchmarks import data
+from benchmarks.problems import data
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Instance:
 
 def held_karp(name: str, bound: float) -> Instance:
     """The 1-tree dual of a TSPLIB instance, through SciPy's spanning tree."""
-    text = (data.FOLDER / f"{name}.tsp").read_text().split("NODE_COORD_SECTION")[1]
+    text = data.path(f"{name}.tsp").read_text().split("NODE_COORD_SECTION")[1]
     cities = np.array(text.replace("EOF", "").split(), float).reshape(-1, 3)[:, 1:]
     distances = np.floor(cdist(cities, cities) + 0.5)
 
@@ -92,7 +92,7 @@ def assignment(name: str, optimum: float) -> Instance:
 
 def max_cut(name: str, bound: float) -> Instance:
     """The semidefinite bound of an SDPLIB max-cut instance, as a largest eigenvalue."""
-    lines = (data.FOLDER / f"{name}.dat-s").read_text().splitlines()
+    lines = data.path(f"{name}.dat-s").read_text().splitlines()
     size = int(lines[0].split()[0])
     entries = np.array(" ".join(lines[4:]).split(), float).reshape(-1, 5)
     _, _, rows, columns, values = entries[entries[:, 0] == 0].T

@@ -9,8 +9,8 @@ from jax import Array
 from scipy.optimize import Bounds, LinearConstraint, linprog, milp
 
 import plbl
-from benchmarks import many
-from benchmarks.instances import Instance
+from benchmarks.problems import many
+from benchmarks.problems.instances import Instance
 
 BY_TERM = {"terms": True}
 

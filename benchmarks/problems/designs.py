@@ -7,7 +7,7 @@ import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.hock_schittkowski import Problem
+from benchmarks.problems.hock_schittkowski import Problem
 
 
 def _least(objective: cp.Expression, *constraints: cp.Constraint) -> float:

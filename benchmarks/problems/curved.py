@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 import plbl
-from benchmarks.derivative_families import MARGIN, PARAMETERS
+from benchmarks.problems.kinked import MARGIN, PARAMETERS
 
 # Each barrier's objective has this much of a squared norm, and this much of an l1 norm.
 BARRIERS = {"linear barrier": (0, 0), "quadratic barrier": (1, 0), "lasso barrier": (1, 0.5)}
