@@ -133,10 +133,8 @@ def main() -> None:
     solvers: dict[str, Any] = {"plbl": by_plbl, "SLSQP": by_slsqp}
     with contextlib.ExitStack() as stack:
         if options.granso:
-            command, pipe = (
-                [options.granso, Path(__file__).parent / "peers/granso.py"],
-                subprocess.PIPE,
-            )
+            command = [options.granso, Path(__file__).parent / "peers/granso.py"]
+            pipe = subprocess.PIPE
             server = stack.enter_context(
                 subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True)
             )

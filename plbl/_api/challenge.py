@@ -13,10 +13,11 @@ from plbl._api.task import Task, perform
 from plbl._core.bundle import Cut
 from plbl._core.feasible import Domain
 from plbl._core.feasible.parameters import Constraint
-from plbl._core.status import RUNNING, Status
+from plbl._core.status import Status
+from plbl._jax.lanes import Schedule
 from plbl._jax.pinning import pinned
-from plbl._loop.driver import Options
-from plbl._loop.turn import Run, advance, open_run
+from plbl._loop.driver import Options, go_on
+from plbl._loop.turn import open_run
 from plbl._methods.adaptive import AdaptiveLevel
 from plbl._oracle import Objective
 from plbl._oracle.relating import with_relations
@@ -47,23 +48,18 @@ def finds_lower(
     options = replace(options, atol=options.atol + fall, default_atol=jnp.array(False))
     setting, run = open_run(method, domain, centre.point, None, options.within)
 
-    def iterate(carry: tuple[Run, Array]) -> tuple[Run, Array]:
-        run, left = carry
-        # The driver backs away from a NaN, as from the edge of an objective's domain.
+    def within_radius(point: Array) -> tuple[Array, Array, None]:
+        """The driver backs away from a NaN, as from the edge of an objective's domain."""
         value, gradient = lax.cond(
-            jnp.linalg.norm(run.point - centre.point) <= radius,
-            lambda: objective(run.point)[:2],
-            lambda: (jnp.full_like(fall, jnp.nan), jnp.zeros_like(run.point)),
+            jnp.linalg.norm(point - centre.point) <= radius,
+            lambda: objective(point)[:2],
+            lambda: (jnp.full_like(fall, jnp.nan), jnp.zeros_like(point)),
         )
-        cut = Cut(run.point, value, gradient, None)
-        return advance(method, setting, run, cut, target), left - 1
+        return value, gradient, None
 
     trials = jnp.where(wanted, TRIALS_PER_CUT * method._buffer_size(centre.point.size), 0)
-    best = lax.while_loop(
-        lambda carry: (carry[0].status == RUNNING) & (carry[1] > 0),
-        iterate,
-        (run, trials.astype(jnp.int32)),
-    )[0].best
+    given = Schedule(in_turn=True, lanes=None), objective, method, setting, run
+    best = go_on(*given, trials.astype(jnp.int32), target=target, answer=within_radius).best
     sizes = jnp.abs(best.gradient) @ jnp.abs(best.point)
     sizes += jnp.abs(centre.gradient) @ jnp.abs(centre.point)
     return best.value + TOLERANCES * jnp.finfo(fall.dtype).eps * jnp.nan_to_num(sizes) <= target

@@ -16,7 +16,7 @@ from plbl._implicit.scales import Scales, measure
 from plbl._implicit.tolerances import tolerances
 from plbl._jax import lanes
 from plbl._jax.pytrees import pytree, select, take
-from plbl._loop.driver import Options, Outcome
+from plbl._loop.driver import Options, Outcome, go_on
 from plbl._loop.turn import Run
 from plbl._methods.base import Method, Setting
 
@@ -82,7 +82,9 @@ def _locate(
     def again(carry: tuple[Attempts, Run]) -> tuple[Attempts, Run]:
         tried, old = carry
         tight, calls = wanted(site, tried)
-        run = polish.polish(schedule, problem.objective, method, tight, old, calls)
+        # Any ending will do, and the method's own would only widen its certificate.
+        run = polish.reopen(method, tight, old)
+        run = go_on(schedule, problem.objective, method, tight, run, calls, enough=tight.atol)
         return look(curved, problem, site, tried, run.best, old.method_state.gap), run
 
     run = polish.afresh(method, site.setting, answer) if run is None else run

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -169,24 +170,69 @@ def _solve(
                 schedule.lanes, running, loop.nfev, run.best.value, run.method_state.gap, done
             )
 
-    def iterate(loop: _Loop) -> _Loop:
-        cut = Cut(loop.run.point, *objective.answer(loop.run.point))
-        after = record(loop, turn(method, setting, loop.run, cut, options.target), cut)
+    def advancing(run: Run, cut: Cut) -> Run:
+        return turn(method, setting, run, cut, options.target)
+
+    def after_call(loop: _Loop, run: Run, cut: Cut) -> _Loop:
+        after = record(loop, run, cut)
         show(unfinished(loop), after)
         return after
 
     show(~unfinished(loop), loop)
-    loop = while_loop(schedule, objective, domain, quiet=quiet)(unfinished, iterate, loop)
+    swept = quiet and _may_sweep(schedule, objective, domain)
+    loop = _run_while(unfinished, objective.answer, advancing, after_call, loop, swept)
     report, status = conclude(method, setting, loop.run, loop.interrupted)
     return Outcome(report, status, loop.nfev, loop.history, State(loop.run, jnp.uint32(0)))
 
 
-def while_loop(
-    schedule: lanes.Schedule, objective: Objective, domain: Domain, *, quiet: bool = True
-) -> Callable[..., Any]:
-    """The loop for a run's oracle calls. Sweeps repeat some, so the host must not notice them."""
-    swept = not schedule.in_turn and quiet and is_pure((objective, domain))
-    return sweeps.while_loop if swept else lax.while_loop
+def go_on(
+    schedule: lanes.Schedule,
+    objective: Objective,
+    method: Method,
+    setting: Setting,
+    run: Run,
+    calls: Array,
+    *,
+    enough: Array | float = -jnp.inf,
+    target: Array | float = -jnp.inf,
+    answer: Callable[[Array], Any] | None = None,
+) -> Run:
+    """Continue `run` until it ends, has made so many `calls`, or has a gap that is `enough`.
+
+    `answer` stands in for the objective's own. `stepwise.go_on` is the same in Python.
+    """
+
+    def unfinished(loop: _Loop) -> Array:
+        close = loop.run.method_state.gap <= enough
+        return (loop.run.status == RUNNING) & (loop.nfev < calls) & ~close
+
+    advancing = partial(advance, method, setting, target=jnp.asarray(target, run.point.dtype))
+    start = _Loop(run, jnp.int32(0), None, jnp.array(False))
+    swept = _may_sweep(schedule, objective, setting.domain)
+    return _run_while(unfinished, answer or objective.answer, advancing, _record, start, swept).run
+
+
+def _run_while(
+    unfinished: Callable[[_Loop], Array],
+    answer: Callable[[Array], Any],
+    advancing: Callable[[Run, Cut], Run],
+    record: Callable[[_Loop, Run, Cut], _Loop],
+    start: _Loop,
+    swept: bool,
+) -> _Loop:
+    """The one compiled loop over oracle calls."""
+
+    def call(loop: _Loop) -> _Loop:
+        cut = Cut(loop.run.point, *answer(loop.run.point))
+        return record(loop, advancing(loop.run, cut), cut)
+
+    last: _Loop = (sweeps.while_loop if swept else lax.while_loop)(unfinished, call, start)
+    return last
+
+
+def _may_sweep(schedule: lanes.Schedule, objective: Objective, domain: Domain) -> bool:
+    """Sweeps repeat some oracle calls, so the host must not notice them."""
+    return not schedule.in_turn and is_pure((objective, domain))
 
 
 def _record(loop: _Loop, run: Run, cut: Cut) -> _Loop:
