@@ -47,8 +47,9 @@ def minimize(
         fun: `fun(x, *args)` returns a scalar. It may close over traced values. It is traced on
             every call, and compiled only if what it computes is new. Outside `jit` and `vmap`, the
             method is not compiled again with it.
-        x0: The start: any pytree of arrays, numbers or pandas objects. The solve runs in its
-            dtype, and `fun` and the answer have JAX arrays in their places.
+        x0: The start: any pytree of arrays, numbers or pandas objects. Integers are promoted,
+            the solve runs in the widest float dtype, and `fun` and the answer have JAX arrays in
+            their places.
         args: Further arguments of `fun`. Anything but a tuple is one argument. Arrays and floats
             are traced, and other objects reach `fun` as they are.
         method: The default, `AdaptiveLevel()`, has nothing to tune.
@@ -59,7 +60,7 @@ def minimize(
         max_evals: The most oracle calls to make.
         target: Stop as soon as `f <= target`.
         value_and_grad: `fun` returns `(f, gradient)`, as `jax.value_and_grad` does.
-        has_aux: `fun` returns `(f, aux)` in place of `f`.
+        has_aux: `fun` returns `(f, aux)` in place of `f`, and so `((f, aux), gradient)` with both.
         warm_start: An earlier `sol.state`, to go on with its cuts. If the problem has changed
             since, the cuts are dropped and the solve starts from that solution's best point.
         history: Keep an entry per oracle call.

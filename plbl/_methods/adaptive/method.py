@@ -48,7 +48,7 @@ class AdaptiveLevel(Method):
     their rates do not cover it. plbl's headline figures are its own.
 
     It stops when cuts within the tolerance have gradients that cancel to rounding, entry by entry.
-    Unless the objective is known to be convex, it first attacks that proof with further calls.
+    Unless the objective is known to be convex, it first tests that proof with further calls.
     `sol.info.nonconvex` says whether the objective was treated as nonconvex, in which case the
     certificate is local.
 
