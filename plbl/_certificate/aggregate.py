@@ -85,6 +85,7 @@ def aggregate(
     `errors` are the cuts' at `point`, rounding included. `multipliers` are a `Step`'s.
     """
     total = multipliers[: errors.size].sum()
+    total = jnp.where(total < jnp.inf, total, jnp.nan)  # or every weight would be zero
     normals = Stack.of(jnp.concatenate([gradients, domain.normals]))
     mean = mean_of(normals, jnp.concatenate([errors, domain.slack(point)]), multipliers / total)
     if domain.explicit or domain.shape is None:

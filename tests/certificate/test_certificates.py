@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 
 import plbl
+from plbl._certificate.aggregate import aggregate
+from plbl._core.feasible import Domain
 from tests.methods.paper import transcription as paper
 from tests.methods.paper.problems import (
     CUTS,
@@ -237,3 +239,11 @@ def test_w_gap_takes_the_set_into_account():
 def test_wrong_arguments_are_refused(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+@pytest.mark.parametrize(("multiplier", "slope"), [(1.0, 1.0), (3e38, np.inf)])
+def test_multipliers_whose_sum_overflows_prove_nothing(multiplier, slope):
+    point, twice = jnp.zeros(1, "float32"), jnp.ones(2, "float32")
+    cuts = twice[:, None], 0 * twice
+    bound = aggregate(Domain.everything(point), point, *cuts, multiplier * twice, twice[0])
+    assert bound.slope == slope

@@ -157,4 +157,5 @@ def _weigh(
     reaction = model.region.reaction(domain, point, faces, mean)
     balance = Balance(multipliers, own.mass, mean, reaction, jnp.array(False))
     slopes = jnp.abs(model.region.free * balance.total.slopes)
-    return replace(balance, cancelled=(slopes <= GENTLEST * at.slopes).all() & (total > 0))
+    weighed = (total > 0) & (total < jnp.inf)
+    return replace(balance, cancelled=(slopes <= GENTLEST * at.slopes).all() & weighed)
