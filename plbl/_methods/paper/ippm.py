@@ -76,10 +76,14 @@ class ProximalMethod(ReducingMethod):
             vars(self)["eps"] is not None
         )
 
+    def _after_lower(self, state: LevelState, disproved: Array) -> LevelState:
+        """An audit has found a lower value, which may have `disproved` the subproblem's bound."""
+        raise NotImplementedError
+
     def _with_audit(
-        self, setting: Setting, state: LevelState, due: Array, plan: Plan, rho: Array
+        self, setting: Setting, state: LevelState, due: Array, plan: Plan
     ) -> LevelState:
-        """`plan`, but with an audit first where that is `due`. After a lower value, use `rho`.
+        """`plan`, but with an audit first where that is `due`.
 
         How little a proximal step gains says nothing of a minimiser that is many steps away.
         """
@@ -93,8 +97,10 @@ class ProximalMethod(ReducingMethod):
         audit = level.begin_audit(state, centre, centre.value - depth, floor, opening)
         passed = replace(level.enter(state, MAIN), own=replace(state.own, audited=state.aim.level))
         upheld = state.nonconvex | (state.audit.gap <= 2 * setting.tolerance(centre.value))
+        lowest = self._model(level.enter(state, MAIN), state.best).value
+        disproved = below_bound(setting, state, lowest)
         return level.first_of(
-            (auditing & state.search.refuted, move_to(state, state.best, rho)),
+            (auditing & state.search.refuted, self._after_lower(state, disproved)),
             (auditing & ~upheld, level.end(state, Status.STALLED)),
             ((state.phase == MAIN) & due & ~self._audited(setting, state), audit),
             otherwise=plan(select(auditing, passed, state)),
@@ -125,6 +131,12 @@ def subproblem_gap(state: LevelState) -> Array:
     centre, reduction = state.own.centre, state.reduction
     gap = centre.value - jnp.minimum(reduction.lower, reduction.upper) + level.rounding(centre)
     return jnp.minimum(gap, centre.gradient @ centre.gradient / (2 * reduction.modulus))
+
+
+def below_bound(setting: Setting, state: LevelState, value: Array) -> Array:
+    """Whether a `value` of the subproblem is clearly below the bound that `rho` gave."""
+    margin = level.noise(state.own.centre) + setting.tolerance(value) / 4
+    return value < state.reduction.lower - margin
 
 
 def descended(state: LevelState) -> Array:
@@ -175,7 +187,12 @@ class IPPM(ProximalMethod):
 
     def _plan(self, setting: Setting, state: LevelState) -> LevelState:
         due = (subproblem_gap(state) <= self._wanted(setting, state)[1]) | state.reduction.exhausted
-        return self._with_audit(setting, state, due, partial(self._step, setting), self.rho)
+        return self._with_audit(setting, state, due, partial(self._step, setting))
+
+    def _after_lower(self, state: LevelState, disproved: Array) -> LevelState:
+        return level.end_if(
+            disproved, move_to(state, state.best, self.rho), Status.ASSUMPTION_VIOLATED
+        )
 
     def _step(self, setting: Setting, state: LevelState) -> LevelState:
         centre, reduction = state.own.centre, state.reduction
@@ -184,7 +201,7 @@ class IPPM(ProximalMethod):
         search = Search.begin(2 * gap, jnp.sqrt(gap / self.rho), centre.value - 1.5 * gap)
         searched = state.phase == SEARCH
         lowest = jnp.where(searched, state.search.lowest, reduction.upper)
-        disproved = lowest < reduction.lower - level.noise(centre) - setting.tolerance(lowest) / 4
+        disproved = below_bound(setting, state, lowest)
         return level.first_of(
             (state.phase == START, move_to(state, state.best, self.rho)),
             (disproved, level.end(state, Status.ASSUMPTION_VIOLATED)),

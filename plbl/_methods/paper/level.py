@@ -167,7 +167,8 @@ class LevelMethod(Method):
         start = state, jnp.array(True), jnp.int32(0)
         state = lax.while_loop(lambda c: (c[0].status == RUNNING) & c[1], turn, start)[0]
         domain, best = setting.domain, state.best.point
-        trial = jnp.where(state.status == RUNNING, state.trial, best)
+        going = (state.status == RUNNING) & jnp.isfinite(state.trial).all()
+        trial = jnp.where(going, state.trial, best)
         if domain.has_own_rows:
             units = domain.balanced_units
             outside = domain.excludes(trial, best, units)

@@ -10,7 +10,7 @@ from jax import Array
 from plbl._certificate.proof import unit_radius
 from plbl._core.bundle import Cut
 from plbl._core.status import Status
-from plbl._jax.pytrees import pytree, static
+from plbl._jax.pytrees import pytree, select, static
 from plbl._methods.base import Report, Setting
 from plbl._methods.paper import gap_reduction, level
 from plbl._methods.paper.ippm import ProximalMethod, descended, move_to, subproblem_gap
@@ -70,16 +70,18 @@ class PfIPPM(ProximalMethod):
         return None
 
     def _plan(self, setting: Setting, state: LevelState) -> LevelState:
-        centre, best, rho = state.own.centre, state.best, state.reduction.modulus
-        least = level.least_gap(centre)
-        enough = jnp.maximum(self._final_gap(setting, state), 2 * least)
+        enough = jnp.maximum(self._final_gap(setting, state), 2 * level.least_gap(state.own.centre))
         due = (subproblem_gap(state) <= enough) | state.reduction.exhausted
-        # The guess whose step would have reached the lower value that an audit has found.
+        return self._with_audit(setting, state, due, partial(self._step, setting))
+
+    def _after_lower(self, state: LevelState, disproved: Array) -> LevelState:
+        centre, best, rho = state.own.centre, state.best, state.reduction.modulus
+        # The guess whose step would have reached that value.
         fitting = (
             HELD_BACK * (centre.value - best.value) / jnp.sum((best.point - centre.point) ** 2)
         )
         rho = jnp.where(self._may_lower(state), jnp.fmin(rho, fitting), rho)
-        return self._with_audit(setting, state, due, partial(self._step, setting), rho)
+        return select(disproved, _doubled(state), move_to(state, best, rho))
 
     def _may_lower(self, state: LevelState) -> Array:
         return (~state.nonconvex | (state.own.restarts == 0)) & (self.rho0 is None)
@@ -124,8 +126,7 @@ class PfIPPM(ProximalMethod):
             stationary &= self._audited(setting, state)
         consistent = proof.gap <= 2 * state.search.depth
         stuck = reduction.exhausted & ~descended(state) | (gap <= 2 * least)
-        doubled = replace(state, own=replace(own, restarts=own.restarts + 1))
-        doubled = move_to(doubled, state.best, 2 * rho)
+        doubled = _doubled(state)
         stricter = replace(own, strictness=jnp.where(small, own.strictness / 4, own.strictness))
         fresh = replace(state, own=replace(own, strictness=jnp.ones_like(rho)))
         fall = centre.value - reduction.best.value
@@ -146,3 +147,8 @@ class PfIPPM(ProximalMethod):
         report = super()._conclude(setting, state, best)
         info = PfIPPMInfo(state.own.restarts, state.reduction.modulus, report.certificate.slope)
         return replace(report, info=info)
+
+
+def _doubled(state: LevelState) -> LevelState:
+    counted = replace(state, own=replace(state.own, restarts=state.own.restarts + 1))
+    return move_to(counted, state.best, 2 * state.reduction.modulus)
