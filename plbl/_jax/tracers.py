@@ -40,7 +40,10 @@ def is_staging() -> bool:
 
 def as_array(leaf: Any) -> Any:
     """`jax.jvp` passes a Python number on as it is, whether it is a primal or a tangent."""
-    return jax.numpy.asarray(leaf) if isinstance(leaf, float | complex) else leaf
+    if not isinstance(leaf, float | complex):
+        return leaf
+    with untransformed():  # or reverse mode would take the constant for one of its unknowns
+        return jax.numpy.asarray(leaf)
 
 
 def primals_of(tree: T) -> T:

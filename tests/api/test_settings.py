@@ -104,3 +104,10 @@ def test_python_floats_work_as_tangents():
         return plbl.minimize(lambda x: ((x - centre * np.ones(4)) ** 2).sum(), START, rtol=cap).x
 
     np.testing.assert_allclose(jax.jvp(solve, (1.0, 1e-6), (2.0, 1.0))[1], 2, atol=1e-6)
+
+
+def test_a_gradient_in_a_python_float_that_the_objective_closes_over():
+    def least(centre):
+        return plbl.minimize(lambda x: jnp.abs(x - centre).sum() + centre**2, START).fun
+
+    assert jax.grad(least)(1.5) == pytest.approx(3)
