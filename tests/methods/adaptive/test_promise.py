@@ -41,6 +41,8 @@ class TestRawUnits:
     def test_day_numbers_in_float32_are_fitted_or_no_success(self):
         sol = fit_line(np.float32(738000 + 64 * STEPS), np.float32(STEPS))
         assert not sol.success or sol.fun < 0.05
+        nearer = fit_line(np.float32(3800 + 64 * STEPS), np.float32(STEPS))
+        assert nearer.success and nearer.fun < 1e-4
 
     def test_a_small_objective_in_float32_is_not_passed_by_the_default_atol(self):
         heights = np.array([0.0, 3.0, 1.0, 7.0, 8.0])
@@ -55,7 +57,9 @@ class TestRawUnits:
         rows, sides = np.block([[basis, -ones], [-basis, -ones]]), np.r_[t**0.5, -(t**0.5)]
         f_star = linprog(np.eye(10)[9], rows, sides, bounds=(None, None)).fun
         worst = lambda w: jnp.abs(np.vander(t, 9) @ w - t**0.5).max()
-        assert from_each(worst, np.zeros((1, 9))).fun[0] == pytest.approx(f_star, rel=1e-5)
+        sol = from_each(worst, np.zeros((1, 9)))
+        assert sol.success.all()
+        assert sol.fun[0] == pytest.approx(f_star, rel=1e-5)
 
     def test_units_change_neither_the_success_nor_the_value_within_bounds(self):
         features, targets = regression()
@@ -87,7 +91,10 @@ class TestCurvedKinks:
         assert from_each(valley, np.array([[-1.0, 1.0]])).fun[0] < 1e-5
 
     def test_a_circle_in_float32(self):
-        sol = from_each(lambda x: x.sum() + 100 * abs(x @ x - 2), np.float32([[1, 2], [3, 1]]))
+        solve = lambda x, weight: plbl.minimize(lambda x: x.sum() + weight * abs(x @ x - 2), x)
+        starts, weights = np.float32([[1, 2], [3, 1]] * 2), np.float32([100, 100, 1, 1])
+        sol = jax.device_get(quick_jit(jax.vmap(solve))(starts, weights))
+        assert sol.success[weights == 1].all()
         assert (sol.fun[sol.success] < -1.99).all()
         assert (sol.fun < -1.9).all()
 
@@ -97,7 +104,9 @@ class TestCurvedKinks:
             return x[0] * x[3] * (x[0] + x[1] + x[2]) + x[2] + 1e3 * violation
 
         solve = quick_jit(lambda x: plbl.minimize(merit, x, constraint=plbl.sets.Box(1.0, 5.0)))
-        assert_near(solve(np.array([1.0, 5, 5, 1])).fun, 17.0140173, 1e-5)
+        sol = solve(np.array([1.0, 5, 5, 1]))
+        assert sol.success.all()
+        assert_near(sol.fun, 17.0140173, 1e-5)
 
     def test_trimmed_squares_in_float32_end_at_the_fit_of_the_rows_that_they_keep(self):
         rng = np.random.default_rng(1)
@@ -137,6 +146,7 @@ class TestMessages:
         abscissa = lambda x: jnp.linalg.eigvals(jnp.array([[0, 1], [-1, -x]])).real.max()
         sols = from_each(abscissa, np.array([0.3, 1.0, 3.0, 7.0]))
         assert_near(sols.fun, -1, 1e-4)
+        assert sols.success.any()
         for index in np.flatnonzero(~sols.success):
             assert "kink too sharp" in jax.tree.map(lambda leaf, i=index: leaf[i], sols).message
 
@@ -157,4 +167,5 @@ def test_a_plateau_is_searched_to_its_edge():
         return (jnp.maximum(-x, 0) + jnp.clip(3 - x, 0, 1)).sum()
 
     sol = from_each(fun, np.array([[-0.2], [-0.3], [-0.5]]))
+    assert sol.success.all()
     np.testing.assert_array_equal(sol.fun, 0)

@@ -73,6 +73,15 @@ def test_nonconvex_problems(dtype, share):
     assert result["converged"][result["weight"] <= 100].mean() >= share
 
 
+def assert_no_false_success_among_true_ones(family, case, seeds):
+    """The hard `seeds` may stall, as half of all penalties do in float32. The rest may not."""
+    examine([family], case, seeds)
+    siblings = [name for name in nonconvex.FAMILIES if name.startswith("penalty/")]
+    result = examine([name for name in siblings if nonconvex.share(name, case)], case, range(8))
+    share = 0.9 if case.dtype == "float64" else 1 / 3
+    assert result["converged"][result["weight"] <= 100].mean() >= share
+
+
 def test_a_start_on_a_stiff_kink_in_raw_units_is_not_taken_for_convex():
     """Its steps are so short that a ray needs several tries to show any concavity."""
     result = examine(["penalty/product"], stress.Case(2, "float64"), [767])
@@ -93,7 +102,7 @@ def test_a_start_on_a_stiff_kink_in_raw_units_is_not_taken_for_convex():
     ],
 )
 def test_a_penalty_whose_concave_side_hides_from_the_rays_is_no_false_success(family, case, seeds):
-    examine([f"penalty/{family}"], case, seeds)
+    assert_no_false_success_among_true_ones(f"penalty/{family}", case, seeds)
 
 
 @pytest.mark.parametrize(
@@ -105,4 +114,4 @@ def test_a_penalty_whose_concave_side_hides_from_the_rays_is_no_false_success(fa
     ids=["free", "on a bound"],
 )
 def test_the_saddle_that_a_symmetric_start_leads_to_is_no_success(case, seeds):
-    examine(["penalty/saddle"], case, seeds)
+    assert_no_false_success_among_true_ones("penalty/saddle", case, seeds)
