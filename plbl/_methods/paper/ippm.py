@@ -70,11 +70,9 @@ class ProximalMethod(ReducingMethod):
         return jnp.sqrt(8 * rho) * jnp.sqrt(gain), gain
 
     def _audited(self, setting: Setting, state: LevelState) -> Array:
-        """Whether the centre may be the answer. An `eps` that was given is all that is asked."""
+        """Whether the last audit that was passed still covers the centre."""
         value = state.own.centre.value
-        return (value - state.own.audited <= setting.tolerance(value)) | (
-            vars(self)["eps"] is not None
-        )
+        return value - state.own.audited <= setting.tolerance(value)
 
     def _after_lower(self, state: LevelState, disproved: Array) -> LevelState:
         """An audit has found a lower value, which may have `disproved` the subproblem's bound."""
@@ -87,7 +85,7 @@ class ProximalMethod(ReducingMethod):
 
         How little a proximal step gains says nothing of a minimiser that is many steps away.
         """
-        if vars(self)["eps"] is not None:
+        if vars(self)["eps"] is not None:  # which is then all that is asked
             return plan(state)
         centre, auditing = state.own.centre, state.phase == AUDIT
         depth = AUDIT_DEPTH * setting.tolerance(centre.value)

@@ -21,8 +21,10 @@ from plbl._methods.paper.search import Search
 # local within the machine epsilon to this power, relative to the point.
 LOCAL_EXPONENT = 0.25
 # The proximal term takes up half of the fall on a linear function, and little where `f` itself ends
-# the step. A default guess with which it takes more than this share is lowered by this factor.
+# the step. A default guess with which it takes more than this share holds the steps back.
 HELD_BACK = 0.25
+# Such a guess is lowered by this factor.
+LOWERING = 0.25
 
 
 @pytree
@@ -131,7 +133,7 @@ class PfIPPM(ProximalMethod):
         fresh = replace(state, own=replace(own, strictness=jnp.ones_like(rho)))
         fall = centre.value - reduction.best.value
         held_back = fall - (centre.value - reduction.upper) > HELD_BACK * fall
-        lowered = jnp.where(held_back & self._may_lower(state), HELD_BACK * rho, rho)
+        lowered = jnp.where(held_back & self._may_lower(state), LOWERING * rho, rho)
         return level.first_of(
             (state.phase == START, move_to(fresh, state.best, self._first_guess(state))),
             (~searched & solved, level.begin_search(state, SEARCH, centre, search)),
