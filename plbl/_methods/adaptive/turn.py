@@ -40,7 +40,8 @@ def learn(
     moves = call.lower | intake.restores | goal.jumping
     descent = descent.recentre(cut, moves)
     model = model.recentre(call, intake, moves, descent.iterate, goal, limits)
-    stop = rule.count(stop, descent.centre.value, model.bundle.mask(intake.slots), now.slots)
+    stored = model.bundle.mask(intake.slots)
+    stop = rule.count(stop, descent.centre.value, stored, now.slots, descent.dilating)
     state = replace(state, model=model, descent=descent, stop=stop)
     state = _forget(domain, state, goal, events.crawling)
 
@@ -56,7 +57,8 @@ def _update_metric(
     descent: Descent, model: Model, call: Call, intake: Intake, goal: Goal
 ) -> tuple[Descent, Model]:
     def update(both: tuple[Descent, Model]) -> tuple[Descent, Model]:
-        learned, change = both[0].learn(call, intake, goal, model.region.free)
+        free, nonconvex = model.region.free, model.curvature.nonconvex
+        learned, change = both[0].learn(call, intake, goal, free, nonconvex)
         return learned, both[1].follow(change)
 
     wanted = descent.learns(call, intake, goal) & ~model.region.euclidean(descent.metric.units)

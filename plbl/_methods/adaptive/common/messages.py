@@ -124,7 +124,7 @@ class Situation(Iterate):
     def smooth(self) -> Array:
         """Whether the slopes that cancel at the centre are too gentle to be those of a kink."""
         opposed = jnp.maximum(self.step.magnitudes - self.step.reactions, 0)
-        return KINK_RATIO * self.length * jnp.linalg.norm(self.units * opposed) < self.height
+        return KINK_RATIO * self.length * (self.units @ opposed) < self.height
 
 
 @pytree

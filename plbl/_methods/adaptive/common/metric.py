@@ -120,6 +120,7 @@ class Update:
     row: Array
     scale: Array  # the step size takes it over
     restarted: Array  # or else the metric has started again, and gradients must be scaled anew
+    dilated: Array  # it has shrunk the steps across a heavy kink
 
 
 def boldness(dimension: int) -> float:

@@ -2,7 +2,7 @@
 
 state       `Descent`, with all that the part offers
 step_size   the proximal parameter, and the length of a probe
-bfgs        the update of the metric
+bfgs        the update of the metric, or its dilation
 diagonal    a scale for each of many variables, from secants
 units       a unit for each variable, from the start and from the slopes
 sizes       how large values, slopes and moves have been

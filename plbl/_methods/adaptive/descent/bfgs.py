@@ -1,4 +1,8 @@
-"""Learning the metric: a damped BFGS update of its factor, from the secant of each step."""
+"""Learning the metric: a damped BFGS update of its factor, from the secant of each step.
+
+BFGS learns along the step. Across a heavy kink the gradient changes almost at right angles to that,
+so there the update is Shor's dilation, which shrinks the steps along the change itself.
+"""
 
 from dataclasses import replace
 
@@ -23,6 +27,9 @@ STIFFNESS = 3.0
 SOFTEST, STIFFEST = 0.5, 4.0
 # A bold update fades out below this cosine between the step and the change in gradient.
 LEAST_COSINE = 0.3
+# A kink is heavy if the gradient changes by this many times the aggregate one. A dilation then
+# shrinks the steps across it to the second's share.
+HEAVY, DILATION = 300.0, 1 / 3
 
 
 @pytree
@@ -43,13 +50,16 @@ class Learning:
         )
 
     def update(
-        self, call: Call, change: Array, goal: Goal, free: Array | float
+        self, call: Call, change: Array, goal: Goal, free: Array | float, urgency: Array
     ) -> tuple["Learning", Update]:
-        """Learn from the `change` in gradient along the call's step."""
+        """Learn from the `change` in gradient along a step. Its weight counts `urgency` times."""
         metric, scaled = self.metric, call.fraction * call.step.scaled
         seen, move = metric.slopes(change, free), metric.gain * metric.factor.times(scaled)
-        row = self._row(scaled, seen, call.step.step_size, goal)
-        factor, squares = metric.factor.plus(move, row, metric.gain, metric.squares)
+        weight = call.step.step_size * jnp.sqrt((seen @ seen) / (scaled @ scaled))
+        dilated, row = urgency * weight > HEAVY, self._row(scaled, seen, call.step.step_size, goal)
+        along, row = select(dilated, (seen, (DILATION - 1) * seen / (seen @ seen)), (scaled, row))
+        left = when(dilated, lambda _: metric.gain * metric.factor.times(along), move)
+        factor, squares = metric.factor.plus(left, row, metric.gain, metric.squares)
         scale = squares.mean()
         # Kinks flatten the metric without end. Once it hides half of a gradient's digits, restart.
         given = jnp.sum((free * metric.units * change) ** 2)
@@ -75,7 +85,7 @@ class Learning:
             return fresh, jnp.where(sound, STIFFEST * least, length)
 
         learned, scale = when(restarted, begin_again, (Learning(metric, count, secants), scale))
-        return learned, Update(along=scaled, row=row, scale=scale, restarted=restarted)
+        return learned, Update(along, row, scale=scale, restarted=restarted, dilated=dilated)
 
     def _row(self, scaled: Array, seen: Array, step_size: Array, goal: Goal) -> Array:
         """The `row` with which `L + outer(L @ s, row)` is BFGS for the damped secant `(s, y)`.
@@ -118,4 +128,4 @@ def step_size_factor(update: Update, call: Call, goal: Goal, promise: Array) -> 
     runaway = (call.decrease < 0) & (call.step.predicted > 2 * promise) & ~goal.probing
     squared = update.along @ update.along
     raised = jnp.maximum(jnp.sum((update.along + squared * update.row) ** 2) / squared, 1)
-    return update.scale / jnp.where(runaway & ~update.restarted, raised**2, 1)
+    return update.scale / jnp.where(runaway & ~update.restarted & ~update.dilated, raised**2, 1)

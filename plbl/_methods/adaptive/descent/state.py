@@ -20,6 +20,8 @@ from plbl._methods.base import Observation
 
 # The first step after a restart promises this many tolerances.
 RESTART_PROMISE = 100.0
+# Dilations use up the digits in every direction within this many periods.
+DILATING_PERIODS = 4
 
 
 @pytree
@@ -29,6 +31,8 @@ class Descent:
     learning: Learning
     sizes: Sizes
     calls: Array
+    null_steps: Array  # in a row
+    dilating: Array  # the last call has dilated the metric, and that may yet open a way down
     penalised: bool = static()
 
     @classmethod
@@ -39,6 +43,8 @@ class Descent:
             learning=Learning.blank(Metric.identity(start.point, cuts)),
             sizes=Sizes.blank(start),
             calls=jnp.int32(0),
+            null_steps=jnp.int32(0),
+            dilating=jnp.array(False),
             penalised=start.relations is not None,
         )
 
@@ -115,7 +121,10 @@ class Descent:
     ) -> "Descent":
         """Adjust the step size to how the step fared. `fell` says that a probe found a descent."""
         return replace(
-            self, step_size=self.step_size.adapt(self.iterate, call, intake, goal, limits, fell)
+            self,
+            step_size=self.step_size.adapt(self.iterate, call, intake, goal, limits, fell),
+            null_steps=jnp.where(call.serious, 0, self.null_steps + 1),
+            dilating=jnp.array(False),
         )
 
     def learns(self, call: Call, intake: Intake, goal: Goal) -> Array:
@@ -125,11 +134,21 @@ class Descent:
         return due & ~intake.correcting & bfgs.teaches(self.centre, call, intake.change, goal)
 
     def learn(
-        self, call: Call, intake: Intake, goal: Goal, free: Array | float
+        self, call: Call, intake: Intake, goal: Goal, free: Array | float, nonconvex: Array
     ) -> tuple["Descent", Update]:
-        learning, update = self.learning.update(call, intake.change, goal, free)
+        """Each null step makes a dilation more urgent. Along a curved valley they only stall."""
+        urgency = jnp.where(nonconvex, 0, 1 + self.null_steps).astype(call.decrease.dtype)
+        learning, update = self.learning.update(call, intake.change, goal, free, urgency)
+        # A dilation keeps the next step off the kink, so the null step need not shorten it too.
+        own, asked = self.step_size.current, call.step.step_size
+        kept = jnp.where(update.dilated & ~goal.probing, jnp.maximum(own, asked), own)
         scale = bfgs.step_size_factor(update, call, goal, self.sizes.promise)
-        return replace(self, learning=learning, step_size=self.step_size.rescaled(scale)), update
+        return replace(
+            self,
+            learning=learning,
+            step_size=replace(self.step_size, current=kept).rescaled(scale),
+            dilating=update.dilated & (learning.updates < DILATING_PERIODS * self.iterate.period),
+        ), update
 
     def recentre(self, cut: Cut, moves: Array) -> "Descent":
         return replace(self, centre=select(moves, cut, self.centre))

@@ -73,7 +73,7 @@ class ConvexRule:
             called=True, fell=self.goal(stop).probing & call.lower & fell, guided=True
         )
 
-    def count(self, stop: Stop, value: Array, stored: Array, slots: int) -> Stop:
+    def count(self, stop: Stop, value: Array, stored: Array, slots: int, dilating: Array) -> Stop:
         """Count the call, whose cuts were `stored` in these slots. The centre has `value` now."""
         goal, old = self.goal(stop), stop.search
         auditing = goal.during(Phase.AUDIT)
@@ -83,7 +83,7 @@ class ConvexRule:
             audits=old.audits + auditing.astype(jnp.int32),
             withheld=old.withheld & ~stored,
         )
-        excused = auditing & (search.audits < slots)
+        excused = dilating | (auditing & (search.audits < slots))
         progress = stop.progress.track(value, stop.verdict.gap, goal, excused)
         return replace(stop, search=search, progress=progress)
 
