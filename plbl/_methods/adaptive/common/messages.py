@@ -65,7 +65,7 @@ class Intake:
     change: Array  # in the Lagrangian's gradient since the centre, for the metric to learn from
     violated: Array  # some cut is above a value
     downshift: Array  # the new cut is held `downshift * distance^2 / 2` below the centre's value
-    curved_set: Any = np.False_  # the step ran into a curved part of the set
+    hemmed: Any = np.False_  # the step ran into a part of the set that ties the variables together
     restores: Any = np.False_  # it is no higher, and nearer to feasibility
     own_share: Any = 1.0  # of the predicted decrease, which did not come of lowering the violation
     blind: Any = np.False_  # it failed through curvature that no cut will hold

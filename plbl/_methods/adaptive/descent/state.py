@@ -20,6 +20,8 @@ from plbl._methods.base import Observation
 
 # The first step after a restart promises this many tolerances.
 RESTART_PROMISE = 100.0
+# A cut passes through the centre if its error is below this share of the predicted decrease.
+EXACT_SHARE = 0.01
 # Dilations use up the digits in every direction within this many periods.
 DILATING_PERIODS = 4
 
@@ -31,7 +33,7 @@ class Descent:
     learning: Learning
     sizes: Sizes
     calls: Array
-    null_steps: Array  # in a row
+    null_steps: Array  # in a row, whose cuts pass through the centre
     dilating: Array  # the last call has dilated the metric, and that may yet open a way down
     penalised: bool = static()
 
@@ -111,8 +113,8 @@ class Descent:
         limits: Tolerances,
     ) -> "Descent":
         """Take in how large the call's value, `slopes` and move were."""
-        # A variable that a curved set hems in needs no longer unit.
-        hemmed = intake.curved_set & (self.calls <= units.TRIAL_CALLS)
+        # A variable that the set hems in needs no longer unit.
+        hemmed = intake.hemmed & (self.calls <= units.TRIAL_CALLS)
         sizes = self.sizes.observe(self.centre, call, slopes, goal, limits)
         return replace(self, sizes=sizes.with_reactions(domain, call.step.reactions, hemmed))
 
@@ -120,10 +122,12 @@ class Descent:
         self, call: Call, intake: Intake, goal: Goal, limits: Tolerances, fell: Array
     ) -> "Descent":
         """Adjust the step size to how the step fared. `fell` says that a probe found a descent."""
+        error = call.decrease + call.cut.gradient @ (call.cut.point - self.centre.point)
+        through = jnp.abs(error) < EXACT_SHARE * call.step.predicted
         return replace(
             self,
             step_size=self.step_size.adapt(self.iterate, call, intake, goal, limits, fell),
-            null_steps=jnp.where(call.serious, 0, self.null_steps + 1),
+            null_steps=jnp.where(call.serious | ~through, 0, self.null_steps + 1),
             dilating=jnp.array(False),
         )
 
@@ -136,7 +140,7 @@ class Descent:
     def learn(
         self, call: Call, intake: Intake, goal: Goal, free: Array | float, nonconvex: Array
     ) -> tuple["Descent", Update]:
-        """Each null step makes a dilation more urgent. Along a curved valley they only stall."""
+        """Each kink met at the centre makes a dilation more urgent. In a valley they stall."""
         urgency = jnp.where(nonconvex, 0, 1 + self.null_steps).astype(call.decrease.dtype)
         learning, update = self.learning.update(call, intake.change, goal, free, urgency)
         # A dilation keeps the next step off the kink, so the null step need not shorten it too.

@@ -80,14 +80,18 @@ def unlike(domain: Domain, sizes: Sizes, units: Array, calls: Array) -> Array:
 
     def stand_out(_: Array) -> Array:
         steepest = through_rows(domain, sizes.steepest)
-        squares, seen = deviations(steepest * units) ** 2, (steepest > 0).sum(dtype=units.dtype)
+        logs, seen = deviations(steepest * units), (steepest > 0).sum(dtype=units.dtype)
+        squares = logs**2
         # Few calls, or few variables, are weak evidence.
         early = TRIAL_CALLS / (2 * calls + 2).astype(units.dtype)
         band = UNLIKE * jnp.maximum(1, early) * (1 + 2 / seen)
         # One odd piece, met by a null step, counts for half as much as what the centres confirm.
         confirmed = jnp.sum(deviations(sizes.slopes * units) ** 2)
         spread = jnp.clip(confirmed, squares.sum() / 4, squares.sum()) > band**2 * seen
-        return (squares.max() > (OUTLIER * band) ** 2) | (spread & (calls <= TRIAL_CALLS))
+        # By chance alone, the least of many slopes is smaller than the rest by their number.
+        lowest = -jnp.maximum(OUTLIER * band, OUTLIER + jnp.log(seen))
+        outlier = (logs.max() > OUTLIER * band) | (logs.min() < lowest)
+        return outlier | (spread & (calls <= TRIAL_CALLS))
 
     new = (sizes.steepest > NEW_SLOPE * sizes.steepest_before).any()
     return when((calls > 0) & ((calls <= TRIAL_CALLS) | new), stand_out, jnp.array(False))

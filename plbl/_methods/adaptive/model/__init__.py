@@ -10,6 +10,7 @@ proof       what the multipliers prove
 region      a set that rows describe, and what the model asks of any set
 faces       a set that is known by its projection
 bounds      a box with too many bounds for rows
+zeros       a ball of the 1-norm
 """
 
 from plbl._methods.adaptive.model.base import Model

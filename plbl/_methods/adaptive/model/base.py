@@ -15,7 +15,7 @@ from plbl._certificate import Certificate
 from plbl._certificate.aggregate import certificate
 from plbl._core.bundle import ROUNDINGS, Bundle, Cut
 from plbl._core.feasible import Domain
-from plbl._core.feasible.shapes import Box
+from plbl._core.feasible.shapes import Box, L1Ball
 from plbl._jax.pytrees import first, pytree, take
 from plbl._methods.adaptive.common.messages import (
     Call,
@@ -32,10 +32,11 @@ from plbl._methods.adaptive.common.phase import Goal, Phase
 from plbl._methods.adaptive.model import proof
 from plbl._methods.adaptive.model.bounds import Bounds
 from plbl._methods.adaptive.model.curvature import Curvature
-from plbl._methods.adaptive.model.faces import Faces
+from plbl._methods.adaptive.model.faces import Faces, HalfSpaces
 from plbl._methods.adaptive.model.master import Master
 from plbl._methods.adaptive.model.proof import Errors
 from plbl._methods.adaptive.model.region import Region
+from plbl._methods.adaptive.model.zeros import Zeros
 from plbl._methods.base import Observation
 
 # A step that promises less than this share of the tolerance is not worth an oracle call.
@@ -273,7 +274,8 @@ def blank_region(domain: Domain, cuts: int, start: Array) -> Region:
     """The variant for a kind of set. One without rows gets as many faces as there are cuts."""
     if domain.explicit or domain.shape is None:
         return Region()
-    return (Bounds if isinstance(domain.shape.walls(start), Box) else Faces).blank(cuts, start)
+    variants: dict[type, type[HalfSpaces]] = {Box: Bounds, L1Ball: Zeros}
+    return variants.get(type(domain.shape.walls(start)), Faces).blank(cuts, start)
 
 
 def step_of(

@@ -84,23 +84,36 @@ class Bounds(HalfSpaces):
     def respond(
         self, domain: Domain, model: "Model", at: Iterate, goal: Goal, step: Step, balance: Balance
     ) -> tuple[Self, Master, Array, Array]:
-        box, step = _box(domain, step.move), step.within(at.reach, goal.probing)
-        end = self.start + step.move
+        box, short = _box(domain, step.move), step.within(at.reach, goal.probing)
+        end = self.start + short.move
         inside, face, found = self._face(box, at, end, end)
         # A few crossed bounds get a face each, and many share a few.
         many = (face.normal != 0).sum(dtype=jnp.int32) > self._few
         parts = jnp.where(many, self._few // 4 + 1, jnp.int32(end.size))
         region, master = replace(self, contact=inside)._store(model, face, found, parts)
-        # A projection onto the bounds alone would break the other rows.
-        blocked = found & (region._costly(domain, model, step) | domain.has_own_rows)
-        region = region._weigh(box, at.units, balance)
-        region, master, released = region._release(
-            domain, replace(model, region=region, master=master), at
-        )
+        region = region._weigh(at.units, balance)
+        held = box.holds(inside, region.forces)
+        return region._settle(domain, replace(model, master=master), at, goal, step, held, found)
+
+    def _settle(
+        self,
+        domain: Domain,
+        model: "Model",
+        at: Iterate,
+        goal: Goal,
+        step: Step,
+        held: Array,
+        found: Array,
+    ) -> tuple[Self, Master, Array, Array]:
+        """The response to a step at whose contact the set holds these variables."""
+        region, short = replace(self, resting=held), step.within(at.reach, goal.probing)
+        # A projection onto the shape alone would break the other rows.
+        blocked = found & (region._costly(domain, model, short) | domain.has_own_rows)
+        region, master, released = region._release(domain, replace(model, region=region), at)
         return region, master, blocked, released
 
-    def _weigh(self, box: Box, units: Array, balance: Balance) -> Self:
-        """Find the variables that the box holds.
+    def _weigh(self, units: Array, balance: Balance) -> Self:
+        """Estimate the force on each variable that the set has to answer.
 
         One step's force may be that of a single cut, which says little unless the gradients have
         cancelled. Where faces are dear it is averaged, and what is left on the free variables is
@@ -115,10 +128,10 @@ class Bounds(HalfSpaces):
         doubt = jnp.linalg.norm(free * units * mean) / jnp.sqrt(jnp.maximum(free.sum(), 1))
         doubt = jnp.where(exact, 0, doubt / units)
         forces = jnp.where(free > 0, normal, jnp.clip(self.forces, mean - doubt, mean + doubt))
-        return replace(self, residual=mean, forces=forces, resting=box.holds(self.contact, forces))
+        return replace(self, residual=mean, forces=forces)
 
     def _release(self, domain: Domain, model: "Model", at: Iterate) -> tuple[Self, Master, Array]:
-        """Free the fixed variables that the box no longer holds, and say whether there were any."""
+        """Free the fixed variables that the set no longer holds, and say whether there were any."""
         loose, live = (self.free == 0) & ~self.resting, model.live
         free = jnp.where(loose, 1, self.free)
 

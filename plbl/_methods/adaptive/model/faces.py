@@ -52,6 +52,10 @@ class HalfSpaces(Region):
     dear: Array  # the faces have taken too much work
 
     @classmethod
+    def blank(cls, slots: int, start: Array) -> Self:
+        raise NotImplementedError
+
+    @classmethod
     def _blank(cls, slots: int, start: Array, **more: Array) -> Self:
         return cls(
             start=start,
@@ -116,6 +120,23 @@ class HalfSpaces(Region):
         face = faces.beyond(shape, source, inside, at.units**2 * at.metric.squares)
         return inside, face, face.normal @ (end - face.point) > 0
 
+    def _meet(
+        self, shape: Shape, at: Iterate, goal: Goal, step: Step, normal: Array
+    ) -> tuple[Array, faces.Face, Array]:
+        """The contact, its face, and whether that cuts the step off. `normal` is the set's force.
+
+        In the Euclidean metric, the step that the cuts alone would take projects to the solution.
+        """
+        exact, short = (
+            (at.updates == 0) & (at.units == 1).all(),
+            step.within(at.reach, goal.probing),
+        )
+        end = self.start + jnp.where(exact, step.move, short.move)
+        source = jnp.where(exact, end + step.step_size * normal, end)
+        inside, face, found = self._face(shape, at, source, end)
+        shortened = self.start + short.step_size / step.step_size * (inside - self.start)
+        return jnp.where(exact, shortened, inside), face, found
+
     def _costly(self, domain: Domain, model: "Model", step: Step) -> Array:
         """Whether going to the contact, and not to the end of `step`, changes the model much."""
         cuts = model.bundle
@@ -169,7 +190,7 @@ class HalfSpaces(Region):
 
 @pytree
 class Faces(HalfSpaces):
-    """Any shape but a box. Where faces are too dear, it asks for the Euclidean metric."""
+    """Any other shape. Where faces are too dear, it asks for the Euclidean metric."""
 
     turning: Array  # the change in the set's normal force from the start to the trial
 
@@ -183,7 +204,7 @@ class Faces(HalfSpaces):
     def amend(self, intake: Intake) -> Intake:
         """A curved set bends the Lagrangian, as curved pieces do."""
         change = intake.change + self.turning
-        return replace(intake, change=change, curved_set=(self.turning != 0).any())
+        return replace(intake, change=change, hemmed=(self.turning != 0).any())
 
     def reaction(self, domain: Domain, point: Array, prices: Array, rest: Mean) -> Mean:
         normal = mean_of(self.normals, self.slacks, prices)
@@ -193,15 +214,10 @@ class Faces(HalfSpaces):
         self, domain: Domain, model: "Model", at: Iterate, goal: Goal, step: Step, balance: Balance
     ) -> tuple[Self, Master, Array, Array]:
         assert domain.shape is not None and balance.reaction is not None
-        normal, exact = balance.reaction.gradient, self.euclidean(at.units)
-        short = step.within(at.reach, goal.probing)
-        # In the Euclidean metric, the step that the cuts alone would take projects to the solution.
-        end = self.start + jnp.where(exact, step.move, short.move)
-        source = jnp.where(exact, end + step.step_size * normal, end)
-        inside, face, found = self._face(domain.shape.walls(normal), at, source, end)
-        shortened = self.start + short.step_size / step.step_size * (inside - self.start)
+        normal, short = balance.reaction.gradient, step.within(at.reach, goal.probing)
+        contact, face, found = self._meet(domain.shape.walls(normal), at, goal, step, normal)
         turning = jnp.where(found, jnp.linalg.norm(normal) * face.normal - normal, 0)
-        region = replace(self, contact=jnp.where(exact, shortened, inside), turning=turning)
+        region = replace(self, contact=contact, turning=turning)
         region, master = region._store(model, face, found, jnp.int32(1))
         return region, master, found & region._costly(domain, model, short), jnp.array(False)
 
