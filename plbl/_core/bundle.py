@@ -32,6 +32,11 @@ class Cut:
     def violation(self) -> Array:
         return jnp.zeros_like(self.value) if self.relations is None else self.relations.violation
 
+    @property
+    def excess(self) -> Array:
+        """The part of the `violation` that another point could be sure to remove."""
+        return self.violation if self.relations is None else self.relations.excess(self.point)
+
 
 @pytree
 class View:

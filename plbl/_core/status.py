@@ -74,6 +74,7 @@ class Stall(enum.IntEnum):
     KINK = 3
     VIOLATION = 4
     UNITS = 5
+    STEEPNESS = 6
 
 
 def stall_message(cause: Stall | None, single: bool) -> str:
@@ -104,6 +105,11 @@ def stall_message(cause: Stall | None, single: bool) -> str:
             "Stalled by the constraints: the steps could not keep them within ctol, nor prove that "
             "impossible. If their values are large, rounding alone may violate them: scale them "
             f"down or raise ctol{wider}. Otherwise start from another point."
+        ),
+        Stall.STEEPNESS: (
+            "Stalled with no way down and no proof, though rounding is far below the tolerance. "
+            "The objective may be far steeper one way than another. Lower any heavy penalty and go "
+            "on from x, or pass it as a constraint; centre and scale nearly collinear variables."
         ),
         Stall.UNITS: f"Stalled with no proof. {UNLIKE_UNITS}",
         None: (

@@ -98,7 +98,8 @@ def advance(
         usable &= jnp.isfinite(jnp.sum(terms.gradients**2))
     if cut.relations is not None:
         usable &= cut.relations.finite
-    best = select(jnp.isfinite(cut.value) & _better(setting, cut, run.best), cut, run.best)
+    better = _better(setting, cut, run.best) | reaches(setting, cut, target)
+    best = select(jnp.isfinite(cut.value) & better, cut, run.best)
     observed = Observation(cut, best, ~run.started, run.fraction, terms, local, allowance)
     state = when(usable, lambda state: method._tell(setting, state, observed), run.method_state)
     failures = jnp.where(usable, 0, run.failures + 1)
@@ -125,12 +126,19 @@ def reaches(setting: Setting, cut: Cut, target: Array) -> Array:
 
 
 def _better(setting: Setting, cut: Cut, other: Cut) -> Array:
-    """Feasible points go by their values, and come before the others, which go by violation."""
-    lower = cut.value < other.value
-    if setting.ctol is None:
-        return lower
-    ours, theirs = (jnp.maximum(one.violation, setting.ctol) for one in (cut, other))
-    return (ours < theirs) | ((ours == theirs) & lower)
+    """Feasible points go by their values, and come before the others, which go by violation.
+
+    One that only rounding keeps from being feasible counts as feasible, and a tolerance higher.
+    """
+    if (ctol := setting.ctol) is None:
+        return cut.value < other.value
+
+    def rank(one: Cut) -> tuple[Array, Array]:
+        handicap = jnp.where(one.violation > ctol, setting.tolerance(cut.value), 0)
+        return jnp.maximum(one.excess, ctol), one.value + handicap
+
+    (ours, value), (theirs, rival) = rank(cut), rank(other)
+    return (ours < theirs) | ((ours == theirs) & (value < rival))
 
 
 def _unbounded(setting: Setting, run: Run, cut: Cut) -> Array:

@@ -5,6 +5,9 @@ from jax import Array
 
 from plbl._jax.pytrees import pytree, static
 
+# A step leaves a constraint violated only by more than this many roundings.
+VIOLATION_ROUNDINGS = 10.0
+
 
 @pytree
 class Relations:
@@ -46,6 +49,11 @@ class Relations:
     def rounding(self, point: Array) -> Array:
         """The change in each value over the last digits of `point`."""
         return jnp.finfo(point.dtype).eps * (jnp.abs(self.gradients) @ jnp.abs(point))
+
+    def excess(self, point: Array) -> Array:
+        """The largest violation that is more than rounding, which may exceed any tolerance."""
+        real = self.violations > VIOLATION_ROUNDINGS * self.rounding(point)
+        return jnp.where(real, self.violations, 0).max()
 
     def steepness(self, units: Array) -> Array:
         """The length of each gradient, in these `units` of the variables."""

@@ -61,7 +61,7 @@ def turn(
 ) -> tuple[ConstrainedState, Array]:
     """The next state, and whether the cut has disproved convexity."""
     cut, best, old = observed.cut, observed.best, state.model
-    returning = old.restoring & (cut.violation <= old.ctol)
+    returning = old.restoring & (cut.excess <= old.ctol)
     afresh, restoring = observed.first | state.reopening | returning, old.restoring & ~returning
 
     def reopen(state: ConstrainedState) -> ConstrainedState:
@@ -161,13 +161,13 @@ def _for_violation(setting: Setting) -> Setting:
 def _conclude(state: ConstrainedState, best: Cut) -> ConstrainedState:
     """Turn to restoring if the weights have failed, and say what its ending means."""
     model, stop, centre = state.model, state.stop, state.descent.centre
-    failed = model.infeasible(centre) & (
-        model.penalty.spent | (state.status == Status.STALLED.value)
-    )
+    failed = ~model.restoring & (centre.excess > model.ctol)
+    failed &= model.penalty.spent | (state.status == Status.STALLED.value)
     turning = failed & (model.penalty.returns < RETURNS)
     ample = stop.verdict.proof & (model.value(centre) > AMPLE * stop.tolerance + model.ctol)
     proved = (state.status == Status.CONVERGED.value) | ((state.status != RUNNING) & ample)
-    status = jnp.where(proved & model.restoring, Status.INFEASIBLE.value, state.status)
+    status = jnp.where(proved & (centre.violation > model.ctol), Status.STALLED.value, state.status)
+    status = jnp.where(proved & model.restoring, Status.INFEASIBLE.value, status)
     status = jnp.where(failed, jnp.where(turning, RUNNING, Status.STALLED.value), status)
     return replace(
         state,

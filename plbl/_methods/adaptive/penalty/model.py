@@ -32,7 +32,7 @@ from plbl._methods.adaptive.model.summed import Secants, SumModel
 from plbl._methods.adaptive.penalty import weights as weighing
 from plbl._methods.adaptive.penalty.weights import Weights, relations_of
 from plbl._methods.base import Observation, Setting
-from plbl._oracle.relations import Relations
+from plbl._oracle.relations import VIOLATION_ROUNDINGS, Relations
 from plbl._oracle.terms import Terms
 
 # A constraint is smooth while its roughness, which decays by the second at each new cut, is below
@@ -42,12 +42,12 @@ SMOOTH, ROUGHNESS_DECAY = 0.2, 0.8
 STRAYING = 0.3
 # A second-order correction must be expected to reach this share of the predicted decrease.
 CORRECTED_SHARE = 0.3
-# A step leaves a constraint violated only by more than this many roundings of its cuts.
-VIOLATION_ROUNDINGS = 10.0
 # Weights are lowered only after a decrease of this many tolerances.
 FALLING = 100.0
 # The differences in value that matter are at most this many times a weighted `ctol`.
 RESOLUTION = 10.0
+# A violation that is all rounding may vanish by luck. So many calls in a row try for that.
+ATTEMPTS = 20
 
 
 @pytree
@@ -57,6 +57,7 @@ class PenalisedModel(SumModel):
     roughness: Array  # how unlike the errors of each constraint's cuts have lately been
     corrections: Array  # how far the last trial's values were from their linearisation, or zero
     restoring: Array  # the objective has given way to the largest violation
+    attempts: Array  # calls at a centre that only rounding makes infeasible, with no fall
 
     @classmethod
     def of(cls, setting: Setting, start: Cut, pool: Pool, nonconvex: bool) -> Self:
@@ -71,13 +72,15 @@ class PenalisedModel(SumModel):
             roughness=0 * ones,
             corrections=0 * ones,
             restoring=jnp.array(False),
+            attempts=jnp.int32(0),
         )
 
     # What it adds to a model's offer.
 
     def infeasible(self, centre: Cut) -> Array:
-        """Whether the centre violates a constraint by more than an answer may."""
-        return (centre.violation > self.ctol) & ~self.restoring
+        """Whether the centre violates a constraint by more than an answer may, and need not."""
+        violation = jnp.where(self.attempts < ATTEMPTS, centre.violation, centre.excess)
+        return (violation > self.ctol) & ~self.restoring
 
     def prices(self, centre: Cut) -> Array:
         """The constraints' multipliers in the last step."""
@@ -214,7 +217,13 @@ class PenalisedModel(SumModel):
         factors = weighing.opening(again, at.units) / old.values
         absurd = (at.calls == 1) & (factors < jnp.finfo(factors.dtype).eps ** 0.5)
         relief = jnp.where(absurd, factors, jnp.where(falling, relief, 1))
-        return replace(model, penalty=replace(penalty, relief=jnp.where(self.restoring, 1, relief)))
+        trying = (at.centre.violation > self.ctol) & (at.centre.excess <= self.ctol)
+        trying &= call.decrease <= goal.tolerance
+        return replace(
+            model,
+            penalty=replace(penalty, relief=jnp.where(self.restoring, 1, relief)),
+            attempts=jnp.where(trying, self.attempts + 1, 0),
+        )
 
     def errors(self, domain: Domain, at: Iterate, goal: Goal, limits: Tolerances) -> Errors:
         pool, relations, weights = self.bundle, relations_of(at.centre), self.penalty.values

@@ -9,6 +9,8 @@ from plbl._methods.adaptive.common.numerics import NOISE_ROUNDINGS, noise
 
 # Noise or rounding is the cause once the tolerance is less than this many times as large.
 MARGIN = 8
+# Rounding inside the objective is unknown, so it is ruled out only by this margin.
+INNOCENT = 1e4
 
 
 def cause(now: Situation, working: Array, accepted: Array, kicked: Array) -> Array:
@@ -21,6 +23,7 @@ def cause(now: Situation, working: Array, accepted: Array, kicked: Array) -> Arr
         (jnp.where(now.nonconvex, last_digits, MARGIN * now.rounding) > accepted, Stall.ROUNDING),
         (now.short & ~kicked, Stall.CUTS),
         (now.nonconvex, Stall.KINK),
+        (INNOCENT * now.rounding < accepted, Stall.STEEPNESS),
     ]
     found = jnp.int32(Stall.ROUNDING.value)
     for condition, stall in reversed(causes):
