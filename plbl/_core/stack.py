@@ -6,13 +6,13 @@ from functools import partial, reduce
 from typing import TypeVar
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
 from plbl._jax.kernel import LARGE_MATRIX, LIBRARY_REDUCTION
 from plbl._jax.lanes import as_lane
 from plbl._jax.pytrees import assign, pytree, static, take
+from plbl._jax.reductions import sums_along
 
 T = TypeVar("T")
 
@@ -220,7 +220,9 @@ class _Block:
 
 
 def row_norms(matrix: Array) -> Array:
-    return _norms(*_vectorised(lambda rows: _sums([rows**2, jnp.abs(rows)], 1), matrix)(matrix))
+    return _norms(
+        *_vectorised(lambda rows: sums_along([rows**2, jnp.abs(rows)], 1), matrix)(matrix)
+    )
 
 
 def _slot_sums(
@@ -234,7 +236,7 @@ def _slot_sums(
             block.of(one.array) if isinstance(one, Stack) else jnp.expand_dims(one, stack.axis)
             for one in (stack, *operands)
         ]
-        return _sums(terms(*parts), 1 - stack.axis)
+        return sums_along(terms(*parts), 1 - stack.axis)
 
     entry = jnp.zeros((1, 1), stack.array.dtype)
     return stack._per_slot(sum_up, len(terms(*[entry] * (1 + len(operands)))), live)
@@ -251,19 +253,8 @@ def _norms(squares: Array, sizes: Array) -> Array:
     return jnp.where(sizes == 0, 0, jnp.sqrt(squares))
 
 
-def _sums(terms: Sequence[Array], axis: int) -> Sequence[Array]:
-    """The sums of arrays of one shape, in one pass over what they are made from."""
-    zeros = tuple(np.zeros((), term.dtype) for term in terms)
-    sums: Sequence[Array] = lax.reduce(tuple(terms), zeros, _add_each, (axis,))
-    return sums
-
-
-def _add_each(left: Sequence[Array], right: Sequence[Array]) -> tuple[Array, ...]:
-    return tuple(map(lax.add, left, right))
-
-
 def _dots(rows: Sequence[Array], vector: Array) -> Array:
-    return jnp.stack(_sums([row * vector for row in rows], 0))
+    return jnp.stack(sums_along([row * vector for row in rows], 0))
 
 
 def _mix(weights: Array, rows: Sequence[Array]) -> Array:

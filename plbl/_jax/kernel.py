@@ -1,4 +1,4 @@
-"""A whole solve as one kernel, by an unofficial hint to XLA. Results do not depend on it.
+"""A whole solve as one kernel, by an unofficial hint to XLA. It changes nothing but rounding.
 
 On a CPU, XLA launches each operation of a loop by itself, which for small problems costs several
 times the arithmetic. A call marked as small is compiled to a single kernel instead. XLA fails on
@@ -16,6 +16,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
+
+from plbl._jax.reductions import without_windows
 
 CHECKED_RELEASES = (0, 10), (0, 13)
 # XLA hands a reduction of this many elements to a library, unless it has several results.
@@ -60,6 +62,7 @@ def single_kernel(function: Callable[..., Sequence[Array]], *operands: Array) ->
     closed = jax.make_jaxpr(function)(*operands)
     if not fits(closed.jaxpr):
         return jaxpr_as_fun(closed)(*operands)
+    closed = without_windows(closed)
 
     @jax.jit
     def kernel(passed: dict[int, Array]) -> tuple[Sequence[Array], dict[int, Array]]:

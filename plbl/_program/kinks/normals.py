@@ -10,6 +10,7 @@ from jax import Array, lax
 from plbl._jax.kernel import LIBRARY_REDUCTION, VECTOR_WIDTH
 from plbl._jax.lanes import as_lane
 from plbl._jax.pytrees import only, pytree, static, take
+from plbl._jax.reductions import sums_along
 
 
 @pytree
@@ -97,8 +98,7 @@ class Normals:
 def _weighted_sums(function: Callable[[Array], Array], matrix: Array, weights: Array) -> Array:
     """In two parts, since XLA would first write out all the terms of a single sum."""
     parts = tuple(function(matrix) * side(weights, 0)[None] for side in (jnp.maximum, jnp.minimum))
-    zeros = (np.zeros((), weights.dtype),) * 2
-    return jnp.add(*lax.reduce(parts, zeros, lambda a, b: (a[0] + b[0], a[1] + b[1]), (1,)))
+    return jnp.add(*sums_along(parts, 1))
 
 
 def laid_out(joint: Array, layers: Array) -> Array:
