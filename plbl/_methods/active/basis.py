@@ -136,7 +136,7 @@ def _conjugate(held: qr.Factors, hessian: Hessian, units: Array) -> Array:
         mixture = jnp.sin((count + 1).astype(seeds.dtype) ** 2 * seeds)
         way = qr.outside(held, jnp.where(units > 0, mixture, 0))
         new, image, curvature = bending.conjugated(known, units * way)
-        length = jnp.linalg.norm(jnp.where(units > 0, new / units, 0))
+        length = jnp.linalg.norm(pivots.scaled(new, units))
         curved = curvature > bending.hidden(image, jnp.maximum(length, jnp.linalg.norm(way)))
         known = assign(known, count, jnp.where(curved, new / jnp.sqrt(curvature), 0))
         return known, jnp.where(curved, count + 1, free)

@@ -57,7 +57,7 @@ def run(problem: Problem, state: Pivoting, until: Array, rows: int, many: int) -
 
         new, row = when(moves, move, (old, jnp.int32(-1)))
         change = qr.outside(factors, problem.units * (new.force - old.force))
-        step = pivots.scaled(problem, new.move - old.move)
+        step = pivots.scaled(new.move - old.move, problem.units)
         inverse = _updated(inverse, step, change, old.pivots == state.pivots)
         heavy = (row >= 0) & ~take(light, row)
         long = (old.sides != new.sides).sum(dtype=jnp.int32) > many

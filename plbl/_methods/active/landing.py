@@ -14,8 +14,10 @@ from plbl._methods.active.working import Working
 MARGIN_ROUNDINGS = 2
 # No variable is set to a value further than this many roundings of the point from its own.
 SNAP_ROUNDINGS = 64
-# A point that missed a held row by more is refined again, up to so many times in all.
-REFINEMENTS = 3
+# A point that missed a held row by so many roundings is refined again, up to the second's times.
+ROUGH_ROUNDINGS, REFINEMENTS = 64, 3
+# A row's gap is only updated, so it is measured afresh if it is within this factor of a snap.
+GAP_DOUBT = 64
 
 
 def land(
@@ -36,7 +38,7 @@ def land(
     def refine(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         point, left = carry
         misses = jnp.where(working.held, aims - working.normals.at(point) - offsets, 0)
-        rough = (jnp.abs(misses) > SNAP_ROUNDINGS * terms).any()
+        rough = (jnp.abs(misses) > ROUGH_ROUNDINGS * terms).any()
         return point + working.move(misses, problem.units), jnp.where(rough, left - 1, 0)
 
     point = loop(lambda carry: carry[1] > 0, refine, (point, jnp.int32(REFINEMENTS)), trips=1)[0]
@@ -66,12 +68,8 @@ def _onto_single_kinks(
         near = distance * problem.units <= blur
         return jnp.where(near, _unsigned(places), point), near
 
-    close = loose & (
-        state.gaps
-        <= problem.lengths
-        * (blur / problem.units).max(where=problem.units > 0, initial=0)
-        * SNAP_ROUNDINGS
-    )
+    farthest = (blur / problem.units).max(where=problem.units > 0, initial=0)
+    close = loose & (state.gaps <= problem.lengths * farthest * GAP_DOUBT)
     return when(close.any(), snap, (point, jnp.zeros(point.size, bool)))
 
 

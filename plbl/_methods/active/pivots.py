@@ -19,6 +19,7 @@ from plbl._core.feasible.nudge import generic
 from plbl._core.qp import factors as qr
 from plbl._jax.pytrees import assign, first, loop, only, pytree, take, when
 from plbl._methods.active import search
+from plbl._methods.active.model import Model
 from plbl._methods.active.working import Working
 from plbl._program.kinks import Hessian, Normals
 
@@ -255,7 +256,7 @@ def _with_known(problem: Problem, state: Pivoting) -> Pivoting:
     mixture = jnp.where(spanning, jnp.asarray(generic(len(known), 0), known.dtype), 0)
     way, allowed = mixture @ known, problem.eps**0.5
     error = known @ hessian.force(hessian.root.at(way)) - mixture
-    reach = problem.noise * way.size * jnp.linalg.norm(scaled(problem, way))
+    reach = problem.noise * way.size * jnp.linalg.norm(scaled(way, problem.units))
     along = jnp.abs(working.normals.at(way)) <= reach * problem.lengths[working.rows]
     sound = (jnp.abs(error) <= allowed).all() & (along | ~working.held).all()
     sound &= (working.factors.free_part(jnp.sign(problem.units) * way) == way).all()
@@ -318,7 +319,7 @@ def _direction(
 
     room = ~_is_complete(problem, working)
     new, image, curvature = hessian.conjugated(working.conjugate, steepest, room)
-    length = jnp.linalg.norm(scaled(problem, new))
+    length = jnp.linalg.norm(scaled(new, problem.units))
     fresh = (length > problem.eps**0.5) & room
     slope = residual @ new
     hidden = hessian.hidden(image, length)
@@ -337,13 +338,18 @@ def _direction(
     return working, direction, jnp.where(straight, 0, rates @ rates)
 
 
-def scaled(problem: Problem, move: Array) -> Array:
-    return jnp.where(problem.units > 0, move / problem.units, 0)
+def live(rows: Problem | Model) -> Array:
+    """The rows that have a kink, and a variable to move them."""
+    return (rows.hi > rows.lo) & (rows.lengths > 0)
+
+
+def scaled(move: Array, units: Array) -> Array:
+    return jnp.where(units > 0, move / units, 0)
 
 
 def closing(problem: Problem, sides: Array, direction: Array) -> Array:
     """How fast each row nears its kink, or zero where that is rounding."""
-    least = problem.eps**CLEAR_EXPONENT * jnp.linalg.norm(scaled(problem, direction))
+    least = problem.eps**CLEAR_EXPONENT * jnp.linalg.norm(scaled(direction, problem.units))
     rates = -sides * problem.normals.at(direction)
     return jnp.where(jnp.abs(rates) > least * problem.lengths, rates, 0)
 
@@ -355,7 +361,10 @@ def move(
 
     If the rows are `priced` and in range, a slope that turns out to be rounding ends the round.
     """
-    clear, length = problem.eps**CLEAR_EXPONENT, jnp.linalg.norm(scaled(problem, state.direction))
+    clear, length = (
+        problem.eps**CLEAR_EXPONENT,
+        jnp.linalg.norm(scaled(state.direction, problem.units)),
+    )
     rates = closing(problem, state.sides, state.direction)
     nearing = (rates > 0) & (problem.hi > problem.lo)
     times = jnp.where(nearing, state.gaps / rates, jnp.inf)
@@ -382,7 +391,7 @@ def move(
     image = state.image + step * change
     # A bound on what the crossed rows add to the mass saves a pass over all of them.
     added = jnp.where(times < step, (problem.hi - problem.lo) * problem.lengths, 0).sum()
-    mass = state.mass + scaled(problem, jnp.full_like(state.move, added))
+    mass = state.mass + scaled(jnp.full_like(state.move, added), problem.units)
     if hessian is not None:
         mass += hessian.sizes.root.sum(step * jnp.abs(bent))
     force = problem.force(image, sides)

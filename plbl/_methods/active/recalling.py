@@ -48,9 +48,8 @@ def opening(model: Model, recall: Recall | None) -> tuple[Array, Array]:
     """The ranks of the rows that wait at the start, and the sides of those that are tied there."""
     if recall is None:
         return jnp.zeros(model.lengths.size, jnp.int32), -jnp.ones_like(model.lengths)
-    held = laid_out(recall.joint == 0, recall.axial == 0)
-    live = (model.hi > model.lo) & (model.lengths > 0)
-    return jnp.where(held & live, jnp.int32(pivots.RECALLED), 0), _sides(recall)
+    held = laid_out(recall.joint == 0, recall.axial == 0) & pivots.live(model)
+    return jnp.where(held, jnp.int32(pivots.RECALLED), 0), _sides(recall)
 
 
 def moved_onto(problem: Problem, now: Round, state: Pivoting, recall: Recall | None) -> Pivoting:

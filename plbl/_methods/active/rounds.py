@@ -16,7 +16,17 @@ from plbl._jax.pytrees import pytree, select, when
 from plbl._methods.active import windows
 from plbl._methods.active.model import Model
 from plbl._methods.active.oracle import Local
-from plbl._methods.active.pivots import RECALLED, TIED, Bending, End, Pivoting, Problem, least_gaps
+from plbl._methods.active.pivots import (
+    RECALLED,
+    TIED,
+    Bending,
+    End,
+    Pivoting,
+    Problem,
+    least_gaps,
+    live,
+    scaled,
+)
 from plbl._methods.active.working import Working
 from plbl._program.kinks import Normals, laid_out
 
@@ -109,7 +119,7 @@ def rounding(model: Model, sizes: Normals, point: Array) -> Array:
 
 def extent(model: Model, point: Array) -> Array:
     """The size of `point`, in the units. A step leaves its rounding in every entry."""
-    return jnp.where(model.units > 0, jnp.abs(point) / model.units, 0).max()
+    return scaled(jnp.abs(point), model.units).max()
 
 
 def about(model: Model, sizes: Normals, old: Round, ctol: Array | None) -> tuple[Round, Array]:
@@ -149,11 +159,7 @@ def begin(
     A row at its kink keeps its side too, since among ties the sides are half of the answer.
     """
     values, wall, old = now.values, problem.hi == jnp.inf, last.sides == 0
-    tied = (
-        ((jnp.abs(values) <= blur) | (wall & (values > 0)))
-        & (problem.hi > problem.lo)
-        & (problem.lengths > 0)
-    )
+    tied = ((jnp.abs(values) <= blur) | (wall & (values > 0))) & live(problem)
     still = ~(old & ~tied).any()
     keeps = still & old.any() & ~stale
     sides = jnp.where(tied & ~old, last.sides, jnp.where(values > 0, 1, -1).astype(values.dtype))
@@ -220,8 +226,7 @@ def _crowding(problem: Problem, distances: Array, tied: Array) -> Array:
     Those furthest from their kinks stay free, and make up for the others in the equalities.
     """
     normals, room = problem.normals, windows.sizes_for(problem.normals)[1]
-    live = (problem.hi > problem.lo) & (problem.lengths > 0)
-    distances = jnp.where(live, jnp.where(tied, 0, distances / problem.lengths), jnp.inf)
+    distances = jnp.where(live(problem), jnp.where(tied, 0, distances / problem.lengths), jnp.inf)
     rows, least = nearest_axial(normals, distances)
     moved = (least < jnp.inf).at[lax.top_k(least, room // 4)[1]].set(False)
     moved &= (least > 0) & ((least > 0).sum(dtype=jnp.int32) > room)

@@ -123,8 +123,7 @@ def _chosen(problem: Problem, state: Pivoting, rows: int, variables: int) -> _Wi
 
     normals, window = problem.normals, _Window(*[slice(None)] * 3)
     if rows:
-        live = (problem.hi > problem.lo) & (problem.lengths > 0)
-        nearness = jnp.where(live, -jnp.log(state.gaps / problem.lengths), -jnp.inf)
+        nearness = jnp.where(pivots.live(problem), -jnp.log(state.gaps / problem.lengths), -jnp.inf)
         nearness, held = (normals.parts(each)[0] for each in (nearness, state.sides == 0))
         window = replace(window, rows=best(nearness, held, rows))
     if variables:
