@@ -5,6 +5,7 @@ Being equal today is not enough for those: the program keeps the first object, w
 
 import types
 from collections.abc import Hashable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -26,6 +27,13 @@ class Identity:
         return isinstance(other, Identity) and self.value is other.value
 
 
+@dataclass(frozen=True)
+class _Local:
+    """A number that is another in each process, so that no checksum may read it."""
+
+    number: int
+
+
 def hashable(value: Any) -> Hashable:
     """`value`, or its `Identity` if it has no hash."""
     try:
@@ -40,7 +48,7 @@ def reference(value: Any) -> Hashable:
     if type(value) in _IMMUTABLE:
         return type(value).__name__, value
     if type(value) is PyTreeDef:  # only its hash tells two dataclasses apart
-        return value, hash(value)
+        return value, _Local(hash(value))
     if type(value) is float:
         return float, value.hex()
     if type(value) is tuple:
