@@ -12,6 +12,7 @@ from plbl._api.certify import certify
 from plbl._api.minimize import minimize
 from plbl._api.multistart import multistart
 from plbl._api.solution import Solution
+from plbl._api.storage import load, save
 from plbl._api.verify import verify, w_gap
 from plbl._certificate import Certificate
 from plbl._core.status import Status
@@ -40,11 +41,13 @@ __all__ = [
     "Status",
     "certify",
     "from_numpy",
+    "load",
     "matching_pairs",
     "minimize",
     "minimize_batch",
     "multistart",
     "qp",
+    "save",
     "sets",
     "value_and_grad",
     "verify",

@@ -1,4 +1,4 @@
-"""Search for false successes among 200,400 seeded problems or a slice."""
+"""Search for false successes among 203,400 seeded problems or a slice."""
 
 import argparse
 import sys
@@ -17,6 +17,7 @@ GROUPS = (
     "convex",
     "regression",
     "nonconvex",
+    "plateaus",
     "sums",
     "constrained",
     "warm",

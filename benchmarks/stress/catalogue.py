@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import plbl
-from benchmarks.stress import changed, nonconvex, planted, regressions
+from benchmarks.stress import changed, nonconvex, planted, plateaus, regressions
 from benchmarks.stress.case import Case, Units
 from benchmarks.stress.degenerate import FORMS, Degenerate
 from benchmarks.stress.paper import METHODS, Paper
@@ -20,7 +20,7 @@ DTYPES = "float64", "float32"
 TOTALS: dict[Any, int] = {planted: 16_000, regressions: 34_000, nonconvex: 50_000}
 TOTALS |= {Sums(kind): 2_400 for kind in ("convex", "nonconvex", "inexact", "whole")}
 TOTALS |= {Relations(warped): 4_800 for warped in (False, True)}
-TOTALS |= {changed: 1_600}
+TOTALS |= {changed: 1_600, plateaus: 3_000}
 TOTALS |= {Paper(method, planted): 800 for method in METHODS}
 TOTALS |= {Paper(method, regressions): 1_600 for method in METHODS}
 TOTALS |= {Read(regressions, loss): 6_800 for loss in regressions.LOSSES}
@@ -47,7 +47,7 @@ def group(family: str) -> str:
     if isinstance(source, Paper):
         return source.method
     kinds = {Sums: "sums", Relations: "constrained", nonconvex: "nonconvex", changed: "warm"}
-    kinds |= {Read: "read", Degenerate: "read"}
+    kinds |= {Read: "read", Degenerate: "read", plateaus: "plateaus"}
     return kinds.get(source, kinds.get(type(source), "convex"))
 
 

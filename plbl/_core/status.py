@@ -66,7 +66,7 @@ UNLIKE_UNITS = (
 
 
 class Stall(enum.IntEnum):
-    """Why a run ended `STALLED`."""
+    """Why a run ended `STALLED`. Files hold these numbers."""
 
     ROUNDING = 0
     NOISE = 1

@@ -19,7 +19,7 @@ from plbl._jax.pytrees import assign, pytree, select, static
 from plbl._loop import progress
 from plbl._loop.monitor import Monitor
 from plbl._loop.turn import Run, advance, open_run
-from plbl._loop.warm_start import State, check_fits, checksum_for, kept, resumed
+from plbl._loop.warm_start import State, checksum_for, fitted, kept, resumed
 from plbl._methods.active import ActiveSet, Recall, equipped
 from plbl._methods.base import Method, Report, Setting
 from plbl._oracle import Objective, is_pure
@@ -117,9 +117,8 @@ def solve(
 ) -> Outcome:
     """Run `method` from the projection of `start`. Nothing in the result has a derivative."""
     checksum = checksum_for(method, lax.stop_gradient((objective, domain, options.oracle_error)))
-    if isinstance(
-        warm_start, State
-    ):  # from here on, a zero checksum says that the data are the same
+    # From here on, a zero checksum says that the cuts may be used.
+    if isinstance(warm_start, State) and not warm_start._is_bare:
         warm_start = replace(warm_start, _checksum=warm_start._checksum - checksum)
     operands = objective, domain, method, start, options, warm_start
     outcome = lanes.run(_solve, *operands, counted=options.progress)
@@ -190,8 +189,7 @@ def _solve_with(
 
     loop = fresh = _Loop(run, jnp.int32(0), blank_history(options, start), jnp.array(False))
     if warm_start is not None:
-        old = warm_start._run
-        check_fits(old, run)
+        old = fitted(warm_start, run)
 
         def compare(fresh: _Loop) -> _Loop:
             cut = Cut(old.best.point, *objective.answer(old.best.point))

@@ -25,7 +25,7 @@ from plbl._loop import driver
 from plbl._loop.driver import Options, Outcome
 from plbl._loop.log import Log
 from plbl._loop.turn import Run, advance, open_run
-from plbl._loop.warm_start import State, check_fits, checksum_for, kept, resumed
+from plbl._loop.warm_start import State, checksum_for, fitted, kept, resumed
 from plbl._methods.base import Method, Setting
 from plbl._oracle import Objective
 from plbl._oracle.terms import Terms
@@ -74,10 +74,10 @@ def solve(
     kind, opening, closing = _ends(Packing.of(given), Packing.of(objective.aux_shape))
     checksum, old = checksum_for(method, (objective, domain, options.oracle_error), np), None
     if warm_start is not None:
-        check_fits(warm_start._run, kind.runs.shapes)
-        if warm_start._run.started:
-            given[2] = warm_start._run.best.point
-            old = warm_start._run if int(warm_start._checksum) == int(checksum) else None
+        run = fitted(warm_start, kind.runs.shapes)
+        if run.started:
+            given[2] = run.best.point
+            old = run if warm_start._is_bare or int(warm_start._checksum) == int(checksum) else None
     fixed, sent = opening(*given)
     stepper = _Stepper(objective, kind, fixed, *sent[:2])
     if options.monitor is not None:

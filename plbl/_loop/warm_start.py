@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from plbl._core.bundle import Cut
+from plbl._core.bundle import Bundle, Cut
 from plbl._core.status import Status
+from plbl._core.stored import StoredCuts
 from plbl._jax.checksum import checksum_of
 from plbl._jax.pytrees import pytree, select
 from plbl._loop.turn import Run, next_point, reaches
@@ -18,10 +19,42 @@ from plbl._methods.base import Method, Setting
 
 @pytree
 class State:
-    """What `warm_start` needs. Its contents are private, and no storage format."""
+    """What `warm_start` needs. Its contents are private: `plbl.save` stores it."""
 
     _run: Run
     _checksum: Array
+
+    @property
+    def _is_bare(self) -> bool:
+        """Whether it is no more than its `Remains`, which are safe with any problem."""
+        return isinstance(self._run.method_state, StoredCuts)
+
+
+@pytree
+class Remains:
+    """What any release can go on from: the best cut, and others. The names are a format."""
+
+    point: Array
+    value: Array  # infinite if no call had a finite answer
+    gradient: Array
+    cuts: StoredCuts
+
+    @classmethod
+    def of(cls, state: State) -> "Remains":
+        run, own = state._run, state._run.method_state
+        parts = jax.tree.leaves(own, is_leaf=lambda part: isinstance(part, Bundle))
+        cuts = own if state._is_bare else StoredCuts.none(run.start)
+        if bundles := [part for part in parts if isinstance(part, Bundle)]:
+            cuts = StoredCuts.of(bundles[0], jnp.logical_not(getattr(own, "restoring", False)))
+        value = jnp.where(run.started, run.best.value, jnp.inf)
+        return cls(run.best.point, value, run.best.gradient, cuts)
+
+    @property
+    def state(self) -> State:
+        """It may be a batch, and of NumPy arrays."""
+        best, zero = Cut(self.point, self.value, self.gradient, None), self.cuts.parts * 0
+        run = Run(self.cuts, self.point, self.point, best, self.value < jnp.inf, zero, zero, zero)
+        return State(run, zero.astype("uint32"))
 
 
 def kept(method: Method, run: Run) -> Run:
@@ -47,20 +80,27 @@ def handed_over(method: Method, start: Array, state: State | None) -> tuple[Arra
     return jnp.where(state._run.started, state._run.best.point, start), recall
 
 
-def check_fits(old: Run, run: Run) -> None:
+def fitted(state: State, run: Run) -> Run:
+    """The old run, in the containers of the new one: a file cannot hold all those of `aux`."""
+
     def describe(run: Run) -> str:
         largest = max(jax.tree.leaves(run.method_state), key=lambda leaf: leaf.size)
         return f"{type(run.method_state).__name__} with buffers of shape {largest.shape}"
 
     def types(run: Run) -> Any:
-        return jax.tree.structure(run), [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(run)]
+        return type(run.method_state), [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(run)]
 
+    old = state._run
+    if state._is_bare:
+        return old
     if types(old) != types(run):
         raise ValueError(
             f"warm_start has the wrong shape: it is for {describe(old)}, but this solve"
             f" has {describe(run)}. Use the method, cuts, constraints and aux of the solve that "
             "made it, or drop warm_start and start from x0=sol.x."
         )
+    same: Run = jax.tree.unflatten(jax.tree.structure(run), jax.tree.leaves(old))
+    return same
 
 
 def resumed(method: Method, setting: Setting, fresh: Run, old: Run, cut: Cut, target: Array) -> Run:
@@ -78,6 +118,9 @@ def resumed(method: Method, setting: Setting, fresh: Run, old: Run, cut: Cut, ta
         sizes = noise * jnp.abs(now.values) + 64 * now.rounding(cut.point)
         same &= (jnp.abs(now.values - then.values) <= sizes).all()
         same &= jnp.allclose(now.gradients, then.gradients, jnp.sqrt(noise), 0)
+    if isinstance(old.method_state, StoredCuts):
+        state = method._primed(fresh.method_state, old.method_state, cut.value)
+        return replace(fresh, best=cut, method_state=select(same, state, fresh.method_state))
     reached = reaches(setting, old.best, target)
     run = replace(
         old,

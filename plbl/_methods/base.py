@@ -16,6 +16,7 @@ from plbl._certificate import Certificate
 from plbl._core.bundle import Bundle, Cut
 from plbl._core.feasible import Domain, Nudge, enter
 from plbl._core.status import RUNNING
+from plbl._core.stored import StoredCuts
 from plbl._jax.kernel import VECTOR_WIDTH
 from plbl._jax.pytrees import pytree, static
 from plbl._oracle.terms import Terms
@@ -77,7 +78,7 @@ class Observation:
     best: Cut  # the best cut so far, this one included
     first: Array  # this is the cut at the start
     # One, unless the objective was not finite at the trial. Then the cut was taken this share of
-    # the way from the best point to the trial.
+    # the way from the best point, or the state's `reference`, to the trial.
     fraction: Array
     terms: Terms | None = None
     local: Any = None
@@ -108,7 +109,8 @@ class Method:
 
     It may have a `resolution`: the difference in values that it is trying to tell apart, which
     nudges must stay well below, or None for no nudge. It may have a `reference`: a
-    cut that stands in for the best one, where nudges are sized and steps are shortened.
+    cut that stands in for the best one, where nudges are sized and steps are shortened. It may
+    be `restoring` feasibility, and then its cuts are not the objective's.
 
     A method that has read the problem also has the `passes` that it made over it in its last turn,
     the `local` part of the oracle's answer, and perhaps a `tilt`, which the oracle is given.
@@ -162,6 +164,10 @@ class Method:
     def _tell(self, setting: Setting, state: Any, observed: Observation) -> Any:
         """Take in a cut, and choose the next trial or an ending."""
         raise NotImplementedError
+
+    def _primed(self, state: Any, cuts: StoredCuts, height: Array) -> Any:
+        """The state before any call, with the `cuts` of a solve that had got down to `height`."""
+        return state
 
     def _resume(self, setting: Setting, state: Any) -> Any:
         """Make a finished state ready to go on, perhaps to another tolerance."""

@@ -48,6 +48,10 @@ class ConstrainedState(AdaptiveState):
         return self.model.reference(self.descent.centre)
 
     @property
+    def restoring(self) -> Array:
+        return self.model.restoring
+
+    @property
     def resolution(self) -> Array:
         return jnp.minimum(super().resolution, self.model.resolution(self.descent.centre))
 
@@ -70,7 +74,7 @@ def turn(
         weights = replace(old.penalty, returns=old.penalty.returns + returning.astype(jnp.int32))
         values = jnp.where(restoring, 0, weights.caution * opening(cut, scales))
         model = replace(
-            fresh.model,
+            select(observed.first, old, fresh.model),  # at first it may be primed
             curvature=replace(fresh.model.curvature, nonconvex=old.curvature.nonconvex),
             penalty=Weights.of(values, weights.returns),
             restoring=restoring,

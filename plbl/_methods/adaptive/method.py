@@ -9,6 +9,7 @@ from jax import Array
 
 from plbl._core.bundle import Cut
 from plbl._core.status import RUNNING, Stall, Status
+from plbl._core.stored import StoredCuts
 from plbl._jax.kernel import VECTOR_WIDTH
 from plbl._jax.pytrees import pytree, static
 from plbl._methods.adaptive import constrained, trial
@@ -113,6 +114,9 @@ class AdaptiveLevel(Method):
         )
         return replace(state, status=status)
 
+    def _primed(self, state: AdaptiveState, cuts: StoredCuts, height: Array) -> AdaptiveState:
+        return replace(state, model=state.model.primed(cuts, height))
+
     def _resume(self, setting: Setting, state: AdaptiveState) -> AdaptiveState:
         model, descent = state.model, state.descent
         nonconvex = model.curvature.nonconvex & ~setting.convex
@@ -136,7 +140,7 @@ class AdaptiveLevel(Method):
             answer=replace(now.centre, value=now.value),
             certificate=final_certificate(setting, state, best),
             bundle=model.bundle,
-            multipliers=model.multipliers,
+            multipliers=jnp.where(model.hearsay, 0, model.multipliers),  # such cuts have no `aux`
             info=AdaptiveInfo(now.nonconvex, jnp.asarray(setting.convex), unexplained),
             cause=self._rule(setting).cause(setting, state.stop, now),
         )

@@ -46,6 +46,7 @@ class AdaptiveState:
         else:
             model = SingleModel.blank(setting.domain, start, cuts, nonconvex)
         zeros, one = jnp.zeros_like(start.point), jnp.ones_like(start.value)
+        dear = jnp.asarray(setting.given) | (setting.oracle_error is not None)
         step = Step(
             move=zeros,
             scaled=zeros,
@@ -61,7 +62,7 @@ class AdaptiveState:
             step=step,
             model=model,
             descent=Descent.blank(start, cuts),
-            stop=Stop.blank(start.point, model.bundle.size, known_convex(setting, convex)),
+            stop=Stop.blank(start.point, model.bundle.size, known_convex(setting, convex), dear),
             **more,
         )
 
@@ -87,8 +88,12 @@ class AdaptiveState:
         )
 
     @property
+    def reference(self) -> Cut:
+        return self.descent.centre
+
+    @property
     def gap(self) -> Array:
-        return self.stop.verdict.gap
+        return jnp.where(self.model.hearsay, jnp.inf, self.stop.verdict.gap)
 
     @property
     def resolution(self) -> Array:

@@ -29,11 +29,13 @@ def learn(
 
     # Each part takes the call in, as seen from the old centre.
     limits = rule.tolerances(setting, stop, state.situation)
-    call = descent.judge(observed, state.step, state.model.rejects(cut, at, goal))
+    # A trace of a decrease must not carry the centre off across a plateau.
+    level = goal.walking & (at.centre.value - cut.value <= goal.tolerance)
+    call = descent.judge(observed, state.step, level | state.model.rejects(cut, at, goal))
     model, intake = state.model.absorb(call, at, goal, limits)
     descent = descent.measure(domain, call, intake, slopes, goal, limits)
     now = replace(state, model=model, descent=descent).situation
-    stop, events = rule.observe(stop, now, call, limits)
+    stop, events = rule.observe(stop, now, call, intake, limits)
     descent = descent.adapt(call, intake, goal, limits, jnp.asarray(events.fell))
     descent, model = _update_metric(descent, model, call, intake, goal)
 

@@ -55,7 +55,9 @@ class TestTransition:
             ("PROVE", "proof", "RAYS"),
             ("RAYS", "proof rays_sent", "AUDIT"),
             ("RAYS", "proof rays_sent doubtful audited", "KICK"),
-            ("AUDIT", "proof rays_sent audited", "DONE"),
+            ("AUDIT", "proof rays_sent audited", "WALK"),
+            ("WALK", "called fell", "DESCEND"),
+            ("WALK", "proof rays_sent audited walked", "DONE"),
             ("KICK", "called", "CORRECT"),
             ("DESCEND", "called crawling", "CORRECT"),
             ("CORRECT", "called corrected promising", "PREDICT"),
@@ -137,7 +139,8 @@ class TestStall:
         _, stop, now = resting(1.0)
         tired = replace(stop.progress, restarts=jnp.int32(2), restart_value=jnp.asarray(1.0))
         stop = replace(stop, tolerance=jnp.asarray(1e-6), progress=tired)
-        after = lambda value: RULE.count(stop, jnp.asarray(value), stop.search.withheld, now.slots)
+        rest = stop.search.withheld, now.slots, jnp.array(False)
+        after = lambda value: RULE.count(stop, jnp.asarray(value), *rest)
         assert after(1.0).exhausted and not after(0.9).exhausted
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 from benchmarks import stress
-from benchmarks.stress import catalogue, changed, nonconvex, regressions
+from benchmarks.stress import catalogue, changed, nonconvex, plateaus, regressions
 from benchmarks.stress.case import stack
 from benchmarks.stress.promise import ALLOWED_TOLERANCES
 from benchmarks.stress.relations import Relations
@@ -50,6 +50,11 @@ def test_planted_solutions_are_feasible():
 
 def test_warm_starts_after_changed_data():
     assert examine(changed.FAMILIES, stress.Case(1, "float64"), range(40))["converged"].all()
+
+
+@pytest.mark.parametrize(("dtype", "share"), [("float64", 0.95), ("float32", 0.6)])
+def test_censored_fits_leave_their_plateaus(dtype, share):
+    assert examine(plateaus.FAMILIES, stress.Case(2, dtype), range(48))["converged"].mean() >= share
 
 
 def test_sums_with_inexact_oracles():

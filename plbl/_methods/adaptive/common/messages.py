@@ -65,6 +65,8 @@ class Intake:
     change: Array  # in the Lagrangian's gradient since the centre, for the metric to learn from
     violated: Array  # some cut is above a value
     downshift: Array  # the new cut is held `downshift * distance^2 / 2` below the centre's value
+    straight: Any = 0.0  # the distance over which its piece is known to be linear
+    across: Any = None  # on a walk, the gradient in the metric, less its part in the proof's span
     hemmed: Any = np.False_  # the step ran into a part of the set that ties the variables together
     restores: Any = np.False_  # it is no higher, and nearer to feasibility
     own_share: Any = 1.0  # of the predicted decrease, which did not come of lowering the violation
@@ -147,6 +149,8 @@ class Verdict:
     bound: Aggregate
     gap: Array  # the bound over the unit radius
     proof: Array  # its error is within the working tolerance, and it has no slope left
+    firmness: Array  # the curvature that could account for that
+    vertex: Array  # its gradients and the set's normals span every direction
 
 
 @pytree
@@ -209,4 +213,5 @@ class Support:
     merged: Array
     gradients: Stack
     flattest: Array  # the offset of the farthest near cut with a weight, in the variables' units
+    unspanned: Array  # how many directions its gradients and the set's normals leave out
     summed: bool = static()  # each term has cuts of its own

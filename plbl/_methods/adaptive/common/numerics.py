@@ -30,3 +30,9 @@ def downshifted(errors: Array, least: Array | float, oracle_error: Array | float
 def positive_or(number: Array, otherwise: Array | float) -> Array:
     """`number`, unless it is zero, negative, infinite or NaN."""
     return jnp.where((number > 0) & (number < jnp.inf), number, otherwise)
+
+
+def generic(size: int, seed: Array, like: Array) -> Array:
+    """Entries between 1/2 and 3/2 in size, with no pattern."""
+    draws = jnp.sin((jnp.arange(size, dtype=jnp.int32) + (seed & 255)).astype(like.dtype) ** 2)
+    return draws + jnp.where(draws < 0, -0.5, 0.5)

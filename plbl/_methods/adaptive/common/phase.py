@@ -25,10 +25,27 @@ class Phase(enum.IntEnum):
     RETURN = 7  # an earlier, lower point, to descend from
     RESTART = 8  # a ray, after which the metric is forgotten
     DONE = 9
+    WALK = 10  # a point along a plateau, in search of its edge
 
 
 # A function that is convex for any data never enters these, so they need not be compiled for it.
-_LOCAL = {Phase.RAYS, Phase.AUDIT, Phase.CORRECT, Phase.PREDICT, Phase.KICK, Phase.RETURN}
+_LOCAL = {
+    Phase.RAYS,
+    Phase.AUDIT,
+    Phase.CORRECT,
+    Phase.PREDICT,
+    Phase.KICK,
+    Phase.RETURN,
+    Phase.WALK,
+}
+
+
+@pytree
+class Drift:
+    """A step that minimises `model(d) + |d - target|^2 / 2t`, in the metric, with a huge `t`."""
+
+    target: Array
+    step_size: Array
 
 
 @pytree
@@ -39,6 +56,8 @@ class Goal:
     convex: Array  # it is proved, or the caller vouches for it
     withheld: Array  # the cuts that the audit does without
     probes: Array  # the calls since the search for a proof began
+    drift: Drift
+    surveying: Array  # a walk has yet to find its way
     local: bool = static()  # the function may be nonconvex
 
     def during(self, *phases: Phase) -> Any:
@@ -57,11 +76,16 @@ class Goal:
         return self.during(Phase.PREDICT, Phase.KICK, Phase.RETURN)
 
     @property
-    def on_ray(self) -> Array:
-        """Whether the trial is a ray, and not a probe to regain a proof that a ray has spoiled."""
-        return self.during(Phase.RAYS) & self.proof
+    def testing(self) -> Array:
+        """Whether the trial tests a proof, and is no probe to regain one that a test spoiled."""
+        return self.during(Phase.RAYS, Phase.WALK) & self.proof
+
+    @property
+    def walking(self) -> Array:
+        """Whether the QP is to follow the `drift`."""
+        return self.during(Phase.WALK) & self.proof
 
     @property
     def off_model(self) -> Array:
         """Whether the trial is something other than a step on the model."""
-        return self.on_ray | self.jumping | self.during(Phase.RESTART)
+        return self.testing | self.jumping | self.during(Phase.RESTART)

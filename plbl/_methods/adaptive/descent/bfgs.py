@@ -77,12 +77,12 @@ class Learning:
             restarted |= (epoch & uneven) | factor.full
 
         def begin_again(carry: tuple[Learning, Array]) -> tuple[Learning, Array]:
-            """The step size is to stretch no variable by more than an update could."""
+            """The step size is to stretch no variable by more than this kind of update could."""
             (learned, scale), squared = carry, scaled @ scaled
             length = jnp.where(squared > 0, jnp.sum((move / diagonal) ** 2) / squared, 1)
             least = scale * jnp.min(learned.metric.squares / diagonal**2)
             fresh = replace(learned.reset(diagonal), updates=count)
-            return fresh, jnp.where(sound, STIFFEST * least, length)
+            return fresh, jnp.where(sound, jnp.where(dilated, 1, STIFFEST) * least, length)
 
         learned, scale = when(restarted, begin_again, (Learning(metric, count, secants), scale))
         return learned, Update(along, row, scale=scale, restarted=restarted, dilated=dilated)

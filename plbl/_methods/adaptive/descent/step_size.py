@@ -72,7 +72,7 @@ class StepSize:
         current = jnp.where(goal.probing | call.first, self.current, adapted)
         # A descent goes on with the step size of the probe that fell.
         current = jnp.where(fell, call.fraction * step.step_size, current)
-        current = jnp.where(goal.off_model & (fell | ~goal.on_ray), self.saved, current)
+        current = jnp.where(goal.off_model & (fell | ~goal.testing), self.saved, current)
 
         # Errors grow as the square of a probe's length.
         factor = jnp.sqrt(PROBE_ERROR * goal.tolerance / jnp.where(call.serious, error, shifted))
@@ -80,7 +80,7 @@ class StepSize:
         confined = jnp.minimum(factor, PROBE_RISE * limits.nominal / -call.decrease)
         factor = jnp.where(~goal.convex & (call.decrease < 0), confined, factor)
         reach = factor * call.fraction * jnp.linalg.norm(step.scaled)
-        return replace(self, current=current, reach=jnp.where(goal.on_ray, self.reach, reach))
+        return replace(self, current=current, reach=jnp.where(goal.testing, self.reach, reach))
 
     def _grown(self, call: Call, intake: Intake) -> Array:
         """A parabola with both values and the model's slope is least at `t / 2(1 - ratio)`."""

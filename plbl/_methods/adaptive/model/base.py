@@ -16,7 +16,9 @@ from plbl._certificate.aggregate import certificate
 from plbl._core.bundle import ROUNDINGS, Bundle, Cut
 from plbl._core.feasible import Domain
 from plbl._core.feasible.shapes import Box, L1Ball
-from plbl._jax.pytrees import first, pytree, take
+from plbl._core.qp import factors as qr
+from plbl._core.stored import StoredCuts
+from plbl._jax.pytrees import first, pytree, take, when
 from plbl._methods.adaptive.common.messages import (
     Call,
     Intake,
@@ -27,7 +29,7 @@ from plbl._methods.adaptive.common.messages import (
     Tolerances,
 )
 from plbl._methods.adaptive.common.metric import Update, boldness
-from plbl._methods.adaptive.common.numerics import downshifted
+from plbl._methods.adaptive.common.numerics import downshifted, noise
 from plbl._methods.adaptive.common.phase import Goal, Phase
 from plbl._methods.adaptive.model import proof
 from plbl._methods.adaptive.model.bounds import Bounds
@@ -55,6 +57,7 @@ class Model:
     master: Master
     region: Region
     multipliers: Array  # of the last QP: the cuts', the rows' and the faces'
+    hearsay: Array  # its merged cuts may be from a file, and so of another function
 
     # What a variant supplies.
 
@@ -93,6 +96,13 @@ class Model:
     ) -> tuple[Self, Intake]:
         """Store the call's cut, and compare it with the others."""
         model, intake = self._store(call, at, goal, limits)
+
+        def across(_: Array) -> Array:
+            slopes = at.metric.slopes(call.cut.gradient, self.region.free)
+            return qr.outside(model.master.warm.factors, slopes)
+
+        if goal.local:
+            intake = replace(intake, across=when(goal.walking, across, 0 * at.units))
         return model, self.region.amend(intake)
 
     def follow(self, update: Update) -> Self:
@@ -119,6 +129,16 @@ class Model:
             master=self.master.staled(True),
         )
 
+    def primed(self, cuts: StoredCuts, height: Array) -> Self:
+        """A blank model with these `cuts`. They guide the descent, and no proof rests on them."""
+        return replace(self, bundle=cuts.into(self.bundle, height), hearsay=jnp.array(True))
+
+    def _first_hand(self, wanted: Array) -> Self:
+        dropped = wanted & self.hearsay
+        stamps = jnp.where(dropped & self.bundle.merged & ~self.essential, -1, self.bundle.stamps)
+        bundle, master = replace(self.bundle, stamps=stamps), self.master.staled(dropped)
+        return replace(self, bundle=bundle, master=master, hearsay=self.hearsay & ~wanted)
+
     def fuse(self, wanted: Any, at: Iterate) -> tuple[Self, Any]:
         """Make several nonconvex models one, if that is `wanted`, and say whether it did."""
         return self, np.False_
@@ -144,16 +164,30 @@ class Model:
         last: Proposal,
     ) -> tuple[Self, Proposal]:
         """One QP, what its multipliers prove, and what its step shows of the set."""
-        model, step, uneven = self._solve(domain, errors, at, goal, last.guess)
+        drifting = jnp.where(goal.walking, goal.drift.step_size, at.step_size)
+        at = replace(at, step_size=drifting)
+        model = self._first_hand(goal.probing)
+        model, step, uneven = model._solve(domain, errors, at, goal, last.guess)
         # A ray's cut is no reason to give up the multipliers of a proof, unless it spoils them.
-        kept = jnp.where(goal.on_ray, self.multipliers, model.multipliers)
+        kept = jnp.where(goal.testing, self.multipliers, model.multipliers)
         verdict, balance = proof.judge(domain, model, errors, at, goal, step, kept)
+        if goal.local:
+            # A test's QP has other factors than the proof that it keeps.
+            firmness, vertex = when(
+                verdict.proof & ~goal.testing,
+                lambda _: (
+                    proof.firmness(model, errors, at, balance.multipliers),
+                    model.unspanned <= 0,
+                ),
+                (last.verdict.firmness, last.verdict.vertex),
+            )
+            verdict = replace(verdict, firmness=firmness, vertex=vertex)
         step = replace(step, magnitudes=balance.magnitudes, reactions=balance.reactions)
         model = replace(model, multipliers=balance.multipliers)
         region, master, blocked, released = model.region.respond(
             domain, model, at, goal, step, balance
         )
-        relinearising = goal.on_ray | (uneven & ~last.relinearised)
+        relinearising = goal.testing | (uneven & ~last.relinearised)
         provisional = relinearising | released
         # Among many kinks a step promises little of what is left, and probes cost more than steps.
         least = jnp.maximum(goal.tolerance / boldness(step.move.size) ** 2, limits.attainable)
@@ -184,6 +218,7 @@ class Model:
             merged=self.bundle.merged,
             gradients=self.bundle.gradients,
             flattest=jnp.where(near.any(), farthest, 0),
+            unspanned=self.unspanned,
             summed=self.central.ndim > 0,
         )
 
@@ -202,12 +237,18 @@ class Model:
         return None
 
     def certificate(self, at: Cut, radius: Array, gap: Array) -> Certificate:
-        return certificate(self.bundle, at, self.multipliers, radius, gap, jnp.array(True))
+        return certificate(self.bundle, at, self.multipliers, radius, gap, ~self.hearsay)
 
     @property
     def weights(self) -> Array:
         """The cuts' shares in the aggregate cut of the last step."""
         return self.bundle.weights(self.multipliers)
+
+    @property
+    def unspanned(self) -> Array:
+        """How many directions the last step's working set leaves free."""
+        free = jnp.broadcast_to(self.region.free, self.bundle.points.length) > 0
+        return free.sum(dtype=jnp.int32) - self.master.warm.factors.used.sum(dtype=jnp.int32)
 
     @property
     def essential(self) -> Array:
@@ -223,6 +264,11 @@ class Model:
 
     # Parts of a QP, for the variants.
 
+    @property
+    def _proving(self) -> Array:
+        """The cuts whose weight in the last step is more than rounding."""
+        return self.weights > noise(self.multipliers)
+
     def _rises(self, centre: Cut) -> Array:
         return self.bundle.heights - centre.value
 
@@ -232,16 +278,28 @@ class Model:
 
     def _hidden(self, errors: Errors, at: Iterate, goal: Goal) -> Array:
         """The cuts that a step is not to use."""
-        return goal.probing & (goal.withheld | (errors.remote & self.curvature.nonconvex))
+        hidden = goal.withheld | (errors.remote & self.curvature.nonconvex)
+        if goal.local:
+            # A walk keeps the factors to the proof's own cuts, and lets only near walls turn it.
+            hidden |= goal.walking & ~self._proving & (errors.remote | ~goal.surveying)
+        return goal.probing & hidden
 
     def _offsets(self, errors: Errors, at: Iterate, goal: Goal, curvatures: Array | float) -> Array:
         """The errors of the cuts as the QP has them: lifted by `curvatures`, and shifted down."""
         view, spreads = errors.view, errors.view.squared_distances / 2
         shifts = self.curvature.downshifts(at.step_size, self.bundle) * spreads
+        shifts = jnp.where(goal.walking, 0, shifts)  # or the walls of a plateau would give way
         offsets = downshifted(view.errors - curvatures * spreads, shifts, errors.oracle_error)
         offsets += view.rounding  # a far cut's would spoil a certificate
         offsets += errors.clearances - errors.margins
+        if goal.local:  # a drift is to keep exactly to the proof's kinks, however far it is taken
+            offsets = jnp.where(goal.walking & self._proving, 0, offsets)
         return jnp.where(self._hidden(errors, at, goal) | ~self.bundle.filled, jnp.inf, offsets)
+
+    def _pull(self, goal: Goal) -> Array | None:
+        """The slope that makes a step drift, in the metric."""
+        drift = goal.drift
+        return jnp.where(goal.walking, -drift.target / drift.step_size, 0) if goal.local else None
 
     def _normal(self, domain: Domain, at: Iterate, slot: Array, cuts: Array | None = None) -> Array:
         """That of a slot of the QP, in the metric. The QP holds these `cuts`, or else all."""

@@ -111,10 +111,11 @@ class Curvature:
 
     def compare(
         self, bundle: Bundle, slot: Array, call: Call, units: Array, allowance: Array
-    ) -> tuple["Curvature", Array]:
-        """Compare the call's cut, in `slot`, with the others. Also says if one is above a value.
+    ) -> tuple["Curvature", Array, Array]:
+        """Compare the call's cut, in `slot`, with the others.
 
-        Errors above `-allowance` count as the oracle's noise.
+        Also says if one is above a value, and how far off the same gradient was seen. Errors above
+        `-allowance` count as the oracle's noise.
         """
         cut = call.cut
         new = cut.point, cut.value, cut.gradient
@@ -141,4 +142,5 @@ class Curvature:
             confirmed=jnp.where(tighter, confirmed, self.confirmed),
         )
         own = [take(column, tightest) for column in (our_bounds, squared, along, changed)]
-        return learned.put(slot, own[0], confirm(*own)), concavity > 0
+        straight = jnp.sqrt(jnp.where(same & ~bundle.merged, squared, 0).max())
+        return learned.put(slot, own[0], confirm(*own)), concavity > 0, straight

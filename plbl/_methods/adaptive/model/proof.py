@@ -18,7 +18,7 @@ from plbl._core.feasible import Domain
 from plbl._core.stack import Stack
 from plbl._jax.pytrees import loop, pytree, select, when
 from plbl._methods.adaptive.common.messages import Iterate, Step, Verdict
-from plbl._methods.adaptive.common.numerics import downshifted
+from plbl._methods.adaptive.common.numerics import downshifted, generic
 from plbl._methods.adaptive.common.phase import Goal
 
 if TYPE_CHECKING:
@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 # Where gradients cannot be made to cancel, a weaker proof is accepted after this many probes, and
 # one for each slot.
 SPARE_PROBES = 10
+# One generic slope may miss the direction in which a vertex is weakest, and so many will not.
+SLOPES = 4
 
 
 @pytree
@@ -71,7 +73,7 @@ def judge(
 ) -> tuple[Verdict, Balance]:
     """The verdict, and the balance that it rests on."""
     point, unit = at.centre.point, unit_radius(at.centre.point)
-    balance = _cancel(domain, model, errors, at, step, multipliers, goal.probing & ~goal.on_ray)
+    balance = _cancel(domain, model, errors, at, step, multipliers, goal.probing & ~goal.testing)
     bound, cancelled, total = balance.total.bound(), balance.cancelled, balance.total
 
     # With too few cuts to surround a point, or a projection that is inexact from afar, a bound over
@@ -88,7 +90,30 @@ def judge(
     scaled = jnp.linalg.norm(at.units * total.slopes) * unit_radius(point / at.units)
     cancelled |= tired & (jnp.minimum(bound.gap(unit), total.error + scaled) <= goal.tolerance)
     found = goal.probing & cancelled & (bound.error <= goal.tolerance)
-    return Verdict(bound=bound, gap=bound.gap(unit) + errors.oracle_error, proof=found), balance
+    gap = bound.gap(unit) + errors.oracle_error
+    return Verdict(bound, gap, found, firmness=0 * unit, vertex=jnp.array(False)), balance
+
+
+def firmness(model: "Model", errors: Errors, at: Iterate, multipliers: Array) -> Array:
+    """The slope that the multipliers could absorb, over the mean distance of their cuts.
+
+    Curvature has changed a gradient by its size times that distance. The slope is the least of a
+    few generic ones that would bring a multiplier to zero.
+    """
+    bundle, factors, free = model.bundle, model.master.warm.factors, model.region.free
+
+    def strain(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        slope = generic(at.units.size, carry[0], multipliers) / at.units
+        change = factors.coefficients(factors.coordinates(at.metric.slopes(slope, free)))
+        change = jnp.abs(model.master.expand(change)) * bundle.total(multipliers)
+        return carry[0] + 1, jnp.maximum(
+            carry[1], jnp.where(change > 0, change / multipliers, 0).max()
+        )
+
+    start = jnp.int32(0), jnp.zeros((), multipliers.dtype)
+    most = loop(lambda carry: carry[0] < SLOPES, strain, start, trips=1)[1]
+    weights, distances = bundle.weights(multipliers), jnp.sqrt(errors.view.squared_distances)
+    return 1 / (most * jnp.where(weights > 0, weights * distances, 0).sum())
 
 
 def _cancel(

@@ -43,6 +43,7 @@ class SingleModel(Model):
             master=master,
             region=region,
             multipliers=master.warm.multipliers,
+            hearsay=jnp.array(False),
             newest=jnp.int32(0),
         )
 
@@ -55,7 +56,7 @@ class SingleModel(Model):
     ) -> tuple[Self, Intake]:
         model, slot = self._make_room(at.calls)
         bundle = model.bundle.put(slot, call.cut, at.calls)
-        curvature, violated = model.curvature.compare(
+        curvature, violated, straight = model.curvature.compare(
             bundle, slot, call, at.units, limits.allowance
         )
         master = model.master.outdate(only(slot, model.master.outdated))
@@ -64,6 +65,7 @@ class SingleModel(Model):
             values=None,
             change=call.cut.gradient - at.centre.gradient,
             violated=violated,
+            straight=straight,
             downshift=curvature.concavity + curvature.least_downshift(at.step_size),
         )
         return replace(
@@ -123,10 +125,10 @@ class SingleModel(Model):
 
         sides = [offsets + extra * (guess @ guess) / 2, errors.slacks, self.region.offsets(guess)]
         entering = jnp.where(take(offsets, newest) == jnp.inf, self.central, newest)
+        entering = jnp.where(goal.walking, first(self.multipliers[:size]), entering)
         master = self._with_normals(domain, at, own, extra, guess)
-        master, result = master.solve(
-            master.problem(jnp.concatenate(sides), size, step_size), entering
-        )
+        problem = master.problem(jnp.concatenate(sides), size, step_size)
+        master, result = master.solve(replace(problem, rest=self._pull(goal)), entering)
         move, scaled, share = self._inside(domain, at, result.point, result.feasible)
 
         weights = _weights(result.multipliers[:size], newest)

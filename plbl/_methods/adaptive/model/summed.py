@@ -60,6 +60,7 @@ class SumModel(Model):
             master=master,
             region=region,
             multipliers=master.expand(master.warm.multipliers),
+            hearsay=jnp.array(False),
             levels=levels,
             **more,
         )
@@ -135,7 +136,8 @@ class SumModel(Model):
             return master.refresh(live, lambda slot: self._normal(domain, at, slot, cuts))
 
         slacks = jnp.concatenate([errors.slacks, self.region.offsets(guess)])
-        last = window.solve(pool, self.master, at, self.region.free, offsets, slacks, refresh)
+        free, pull = self.region.free, self._pull(goal)
+        last = window.solve(pool, self.master, at, free, offsets, slacks, pull, refresh)
         move, scaled, share = self._inside(domain, at, last.point, last.feasible)
         weights = pool.weights(last.multipliers)
         error = jnp.where(weights > 0, weights * offsets, 0).sum()

@@ -52,9 +52,10 @@ def solve(
     free: Array | float,
     errors: Array,
     slacks: Array,
+    pull: Array | None,
     refresh: Callable[[Master], Master],
 ) -> Round:
-    """`slacks` are the offsets of the constraints that are no cuts."""
+    """`slacks` are the offsets of the constraints that are no cuts. `pull` is a further slope."""
     usable, metric, step_size = errors < jnp.inf, at.metric, at.step_size
     entering = candidates(pool.terms, metric.units.size, pool.size)
 
@@ -68,6 +69,7 @@ def solve(
         assert window is not None
         settled = window.settled.astype(errors.dtype)
         rest = metric.slopes(pool.gradients.combine(settled), free)
+        rest = rest if pull is None else rest + pull
         offsets = jnp.concatenate([window.gather(errors, jnp.inf), slacks])
         problem = master.problem(offsets, window.size, step_size)
         master, result = master.solve(replace(problem, groups=_groups(pool, window), rest=rest))

@@ -10,6 +10,7 @@
 For a function that may be nonconvex:
     rays         looking for concavity about a proof
     kicks        solving again from nearby
+    edges        following a plateau to its edges
     valley       following a curved kink
 """
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from plbl._core.bundle import Cut
 from plbl._jax.pytrees import pytree
-from plbl._methods.adaptive.common.messages import Situation, Support, Tolerances
+from plbl._methods.adaptive.common.messages import Situation, Support, Tolerances, Verdict
 from plbl._methods.adaptive.common.numerics import deviations
 from plbl._methods.adaptive.common.phase import Goal, Phase
 from plbl._methods.adaptive.stopping.rays import Rays, first_length, new_slopes
@@ -32,6 +32,11 @@ VALLEY_RATIO = 10.0
 COARSE = 1e4
 # With constraints, a solve that ends over a kick's length by this away needs a second one.
 EXACT_RETURN = 1e3
+# A proof is firm if it would take this many times the likely curvature to explain it.
+FIRM = 10.0
+# A piece is linear if its gradient is the same over a first ray by this ratio. It speaks for an
+# answer within the second's tolerances of it.
+STRAIGHT_RATIO, LINEAR_RISE = 100.0, 1e3
 
 # How far.
 
@@ -53,6 +58,7 @@ AGREEMENT, RETURN = 10.0, 0.3
 @pytree
 class Kicks:
     sharpness: Array  # the most that rays have met
+    linear: Array  # the lowest value seen on a piece that is linear
     value: Array  # of the answer that the last kick left; infinite if there is none to compare
     point: Array  # that answer
     move: Array  # the kick
@@ -68,6 +74,7 @@ class Kicks:
         count = jnp.int32(0)
         return cls(
             sharpness=sharpness,
+            linear=jnp.full_like(sharpness, jnp.inf),
             value=jnp.full_like(sharpness, jnp.inf),
             point=point,
             move=jnp.zeros_like(point),
@@ -94,7 +101,13 @@ class Kicks:
         return jnp.where(agree, jnp.where(adrift, 1, 0), jnp.sign(difference))
 
     def needed(
-        self, now: Situation, support: Support, rays: Rays, goal: Goal, limits: Tolerances
+        self,
+        now: Situation,
+        verdict: Verdict,
+        support: Support,
+        rays: Rays,
+        goal: Goal,
+        limits: Tolerances,
     ) -> Array:
         """Whether the answer needs one more solve to agree with it."""
         # The first sign rests on guesses at the function's size, and the second on none: both sides
@@ -114,7 +127,12 @@ class Kicks:
         if now.constrained:  # rays leave the feasible set, so they miss an inflection in it
             wanted = jnp.where(EXACT_RETURN * self._away(now) > self.distance, 2, wanted)
         agreements = jnp.where(self.outcome == 0, self.agreements + 1, 0)
-        return now.nonconvex & (doubt | self.kicked) & (agreements < wanted)
+        return (
+            now.nonconvex
+            & (doubt | self.kicked)
+            & (agreements < wanted)
+            & ~self._firm(now, verdict, rays, limits)
+        )
 
     def along(
         self, ray: Array, now: Situation, rays: Rays, goal: Goal, limits: Tolerances
@@ -131,11 +149,13 @@ class Kicks:
             kick = jnp.where(self.compare(now, goal, limits) == 0, -self.move, kick)
         return kick
 
-    def upheld(self, now: Situation, error: Array, limits: Tolerances) -> Array:
+    def upheld(self, now: Situation, verdict: Verdict, rays: Rays, limits: Tolerances) -> Array:
         """Whether the last solve agreed with the one before, and rounding left room to tell."""
-        hidden = jnp.minimum(error, limits.attainable) * jnp.maximum(self.sharpness, now.slowness)
-        hidden = jnp.maximum(jnp.where(now.nonconvex, hidden, 0), 2 * limits.attainable)
-        return (hidden <= limits.accepted) & (~self.kicked | (self.outcome == 0))
+        error = jnp.minimum(verdict.bound.error, limits.attainable)
+        hidden = jnp.where(now.nonconvex, error * jnp.maximum(self.sharpness, now.slowness), 0)
+        agreed = (hidden <= limits.accepted) & (~self.kicked | (self.outcome == 0))
+        firm = self._firm(now, verdict, rays, limits) & (self.outcome <= 0)
+        return (agreed | firm) & (2 * limits.attainable <= limits.accepted)
 
     def record(self, now: Situation, goal: Goal, limits: Tolerances) -> "Kicks":
         """After a call, but before a kick or a return from one moves the centre."""
@@ -155,9 +175,23 @@ class Kicks:
             returns=self.returns + returning.astype(jnp.int32),
         )
 
+    def on_piece(self, now: Situation, cut: Cut, straight: Array, limits: Tolerances) -> "Kicks":
+        """Take note of a `cut` whose gradient is the same at the distance `straight`."""
+        linear = STRAIGHT_RATIO * straight > first_length(now, limits.nominal)
+        return replace(self, linear=jnp.fmin(self.linear, jnp.where(linear, cut.value, jnp.inf)))
+
     def having_met(self, curvature: Array, now: Situation) -> "Kicks":
         sharpness = jnp.where(now.nonconvex, -curvature * now.length**2 / now.height, 0)
         return replace(self, sharpness=jnp.fmax(self.sharpness, sharpness))
+
+    def _firm(self, now: Situation, verdict: Verdict, rays: Rays, limits: Tolerances) -> Array:
+        """Whether curvature has no part in the proof, which is of a vertex or of linear pieces."""
+        linear = jnp.abs(self.linear - now.centre.value) <= LINEAR_RISE * limits.nominal
+        # Rays can miss the one direction that bends, so the slopes may turn over the size of x.
+        curvature = jnp.linalg.norm(now.units * now.step.magnitudes) / now.length
+        curvature = jnp.maximum(curvature, jnp.where(linear, 0, rays.nearby))
+        firm = (verdict.firmness > FIRM * curvature) & (verdict.vertex | linear)
+        return firm & ~now.unmoved & (not now.constrained)
 
     def _away(self, now: Situation) -> Array:
         """From the answer before the last kick."""

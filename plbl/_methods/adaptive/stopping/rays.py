@@ -12,6 +12,7 @@ from jax import Array
 from plbl._core.bundle import Cut
 from plbl._jax.pytrees import pytree
 from plbl._methods.adaptive.common.messages import Situation, Support
+from plbl._methods.adaptive.common.numerics import generic
 from plbl._methods.adaptive.common.phase import Goal
 
 # A ray is to sag by this many tolerances, and has this many tries at that.
@@ -39,6 +40,7 @@ class Rays:
     convexest: Array  # the most that one has sagged, for its rise
     concavest: Array  # and bulged
     curvature: Array  # the most that one has met, either way
+    nearby: Array  # the most that one of the right length has
     stretches: Array  # of the next one's entries, over the first guess at them
 
     @classmethod
@@ -50,6 +52,7 @@ class Rays:
             convexest=zero,
             concavest=zero,
             curvature=zero,
+            nearby=zero,
             stretches=jnp.ones_like(point),
         )
 
@@ -60,17 +63,17 @@ class Rays:
         seed = now.calls - goal.probes + (self.count & ~1)
         chord = units * support.flattest
         flat = MARGIN * jnp.minimum(self.stretches.min(), 1) * chord
-        along = _generic(units.size, seed, tolerance)
+        along = generic(units.size, seed, tolerance)
         # A push across the kinks keeps a ray within one piece, even if it runs along them.
         kinked = (weights > 0) & ((weights < 1) | (not support.summed))
-        signs = jnp.where(kinked, _generic(weights.size, seed + 1, tolerance), 0)
+        signs = jnp.where(kinked, generic(weights.size, seed + 1, tolerance), 0)
         across = lengths * support.gradients.combine(signs)
         push = MARGIN * SAG * tolerance / jnp.linalg.norm(lengths * now.step.magnitudes)
         most = jnp.fmax(units.size**0.5, jnp.linalg.norm(flat / lengths))
         push = jnp.minimum(push, most) / jnp.linalg.norm(across)
         across = jnp.where(push < jnp.inf, push * across, 0)
         move = lengths * (jnp.where(along @ across < 0, -along, along) + across) + flat
-        halving = goal.on_ray & (self.count == 2) & ~now.nonconvex
+        halving = goal.testing & (self.count == 2) & ~now.nonconvex
         return jnp.where(halving, chord / 2, jnp.where(self.count & 1 == 1, -move, move))
 
     def observe(
@@ -80,7 +83,8 @@ class Rays:
         move, rise = cut.point - now.centre.point, cut.value - now.centre.value
         sag = cut.gradient @ move - rise
         clear = jnp.abs(sag) * CLEAR_SHARE > goal.tolerance
-        curvature = jnp.where(clear, 2 * sag / jnp.sum((move / now.units) ** 2), 0)
+        measured = 2 * sag / jnp.sum((move / now.units) ** 2)
+        curvature = jnp.where(clear, measured, 0)
         retry, factors = self._correction(now, cut, sag, clear, tolerance)
         bending = jnp.where(clear & ~retry & (rise > 0), jnp.clip(sag / rise, -1, 1), 0)
         rays = replace(
@@ -90,6 +94,7 @@ class Rays:
             convexest=jnp.maximum(self.convexest, bending),
             concavest=jnp.maximum(self.concavest, -bending),
             curvature=jnp.maximum(self.curvature, jnp.abs(curvature)),
+            nearby=jnp.fmax(self.nearby, jnp.where(retry, 0, jnp.abs(measured))),
             stretches=jnp.where(retry, factors, 1) * self.stretches,
         )
         return rays, curvature
@@ -102,8 +107,8 @@ class Rays:
         move, rise = cut.point - now.centre.point, cut.value - now.centre.value
         # One that is too long may pass over the concavity, and one too short cannot show it.
         long = sag > jnp.maximum(TOO_LONG * aim, rise / TOO_LONG)
-        # A linear piece excuses that, unless it is a plateau, beyond which anything may lie.
-        short = (jnp.abs(sag) < tolerance) & ~(~nonconvex & now.polyhedral & cut.gradient.any())
+        # A linear piece excuses that.
+        short = (jnp.abs(sag) < tolerance) & (nonconvex | ~now.polyhedral)
         factor = jnp.minimum(jnp.sqrt(aim / jnp.abs(sag)), MOST_STRETCH)
         factor = jnp.where(long | short, jnp.where(clear, factor, MOST_STRETCH), 1)
         # A variable whose unit is far too long can account for all the sag, so spare the rest.
@@ -140,9 +145,3 @@ def first_length(now: Situation, tolerance: Array) -> Array:
 def new_slopes(now: Situation, cut: Cut) -> Array:
     """How far curvature has changed each slope. The proof's own have both signs, at a kink."""
     return jnp.abs(jnp.abs(cut.gradient) - now.step.magnitudes)
-
-
-def _generic(size: int, seed: Array, like: Array) -> Array:
-    """Entries between 1/2 and 3/2 in size, with no pattern."""
-    draws = jnp.sin((jnp.arange(size, dtype=jnp.int32) + (seed & 255)).astype(like.dtype) ** 2)
-    return draws + jnp.where(draws < 0, -0.5, 0.5)

@@ -2,11 +2,12 @@
 
 For a convex function a proof is the end. Far cuts of any other can cross so as to pass for one. So
 the local rule first sends rays, may kick, and then audits: it withholds the proof's far cuts in
-turn, since the piece that one came from need not reach the centre.
+turn, since the piece that one came from need not reach the centre. Last, it walks any plateau.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from plbl._jax.pytrees import first, only, select, when
 from plbl._methods.adaptive.common.messages import (
     Call,
     Decision,
+    Intake,
     Proposal,
     Situation,
     Support,
@@ -25,6 +27,7 @@ from plbl._methods.adaptive.common.messages import (
 )
 from plbl._methods.adaptive.common.phase import Goal, Phase
 from plbl._methods.adaptive.stopping import kicks, stall, tolerances
+from plbl._methods.adaptive.stopping.edges import Walk
 from plbl._methods.adaptive.stopping.state import Search, Stop
 from plbl._methods.adaptive.stopping.transitions import Events
 from plbl._methods.base import Setting
@@ -52,6 +55,8 @@ class ConvexRule:
             convex=stop.convex,
             withheld=stop.search.withheld,
             probes=stop.search.probes,
+            drift=stop.search.walk.drift,
+            surveying=stop.search.walk.surveying,
             local=self.local,
         )
 
@@ -64,7 +69,7 @@ class ConvexRule:
         return tolerances.measure(setting, now, self.goal(stop), *counts)
 
     def observe(
-        self, stop: Stop, now: Situation, call: Call, limits: Tolerances
+        self, stop: Stop, now: Situation, call: Call, intake: Intake, limits: Tolerances
     ) -> tuple[Stop, Events]:
         """Take in a call, before it can move the centre."""
         # A decrease past the working tolerance shows that the search for a proof began too early.
@@ -83,7 +88,7 @@ class ConvexRule:
             audits=old.audits + auditing.astype(jnp.int32),
             withheld=old.withheld & ~stored,
         )
-        excused = dilating | (auditing & (search.audits < slots))
+        excused = dilating | goal.walking | (auditing & (search.audits < slots))
         progress = stop.progress.track(value, stop.verdict.gap, goal, excused)
         return replace(stop, search=search, progress=progress)
 
@@ -114,12 +119,15 @@ class ConvexRule:
             convex=stop.convex,
             exhausted=stop.exhausted,
         )
-        stop, audits = self._test(stop, events, now, support, limits)
+        stop, audits = self._test(stop, events, now, proposal, support, limits)
         begun = Search.begin(now.centre.value, goal.withheld.size, now.centre.point)
         stop = replace(stop, verdict=verdict, search=select(goal.probing, stop.search, begun))
         resume = audits | proposal.infeasible_proof
-        ready = ~resume & (self.goal(stop).off_model | stop.done | ~proposal.unfinished)
-        enlarge = proposal.small & ~ready & goal.probing
+        following = self.goal(stop)
+        surveying = following.walking & following.surveying
+        ready = ~resume & ~surveying
+        ready &= following.off_model | stop.done | ~proposal.unfinished
+        enlarge = proposal.small & ~ready & goal.probing & ~surveying
         return stop, Decision(ready=ready, enlarge=enlarge, resume=resume, audits=audits)
 
     def trial(
@@ -147,6 +155,7 @@ class ConvexRule:
         stop: Stop,
         events: Events,
         now: Situation,
+        proposal: Proposal,
         support: Callable[[], Support],
         limits: Tolerances,
     ) -> tuple[Stop, Any]:
@@ -163,16 +172,24 @@ class LocalRule(ConvexRule):
         return replace(stop, search=replace(stop.search, rays=rays)), units
 
     def observe(
-        self, stop: Stop, now: Situation, call: Call, limits: Tolerances
+        self, stop: Stop, now: Situation, call: Call, intake: Intake, limits: Tolerances
     ) -> tuple[Stop, Events]:
-        goal, events = self.goal(stop), super().observe(stop, now, call, limits)[1]
+        goal, events = self.goal(stop), super().observe(stop, now, call, intake, limits)[1]
 
         def on_ray(carry: tuple[Any, kicks.Kicks]) -> tuple[Any, kicks.Kicks]:
             rays, curvature = carry[0].observe(now, call.cut, goal, limits.nominal)
             return rays, carry[1].having_met(curvature, now)
 
-        start = stop.search.rays, stop.kicks.record(now, goal, limits)
-        rays, record = when(goal.on_ray, on_ray, start)
+        start = (
+            stop.search.rays,
+            stop.kicks.record(now, goal, limits).on_piece(now, call.cut, intake.straight, limits),
+        )
+        rays, record = when(goal.testing & ~goal.walking, on_ray, start)
+        walk = when(
+            goal.walking,
+            lambda walk: walk.observe(now, call, intake.across, limits.nominal, stop.dear),
+            stop.search.walk,
+        )
         watch, crawling = stop.watch.observe(now, call.cut, goal)
         valley, reached = stop.valley.observe(now, call, goal, crawling, rays.curvature)
         lost = goal.during(Phase.CORRECT) & (stop.watch.elapsed(now) > 2 * now.period)
@@ -183,7 +200,7 @@ class LocalRule(ConvexRule):
             promising=reached & (valley.promise > WORTHWHILE_PREDICTION * limits.working),
             guided=now.constrained or now.smooth,
         )
-        search = replace(stop.search, rays=rays)
+        search = replace(stop.search, rays=rays, walk=walk)
         return replace(stop, search=search, kicks=record, valley=valley, watch=watch), events
 
     def advance(
@@ -212,6 +229,7 @@ class LocalRule(ConvexRule):
             ray = rays.next(now, support(), goal, limits.nominal)
             kick = stop.kicks.along(ray, now, rays, goal, limits)
             point = centre + jnp.where(goal.during(Phase.KICK), kick, ray)
+            point = jnp.where(goal.walking, centre + stop.search.walk.move, point)
             predicted = site.point + now.units * site.prediction
             point = jnp.where(goal.during(Phase.PREDICT), predicted, point)
             # The best point of all would undo a kick, so a correction after one has its own.
@@ -226,7 +244,7 @@ class LocalRule(ConvexRule):
         return when(goal.off_model, off_model, on_model)
 
     def succeeds(self, stop: Stop, now: Situation, limits: Tolerances) -> Array:
-        upheld = stop.kicks.upheld(now, stop.verdict.bound.error, limits)
+        upheld = stop.kicks.upheld(now, stop.verdict, stop.search.rays, limits)
         return super().succeeds(stop, now, limits) & (stop.convex | upheld)
 
     def _test(
@@ -234,17 +252,27 @@ class LocalRule(ConvexRule):
         stop: Stop,
         events: Events,
         now: Situation,
+        proposal: Proposal,
         support: Callable[[], Support],
         limits: Tolerances,
     ) -> tuple[Stop, Any]:
         goal, old, cuts = self.goal(stop), stop.search, support()
         suspect = _suspect(cuts, old)
+        surveyed = goal.walking & goal.surveying & ~proposal.blocked
+        walk = when(surveyed, lambda walk: walk.surveyed(now), old.walk)
+        fresh = events.proof & (walk.drift.step_size == 0)
+        begin = partial(
+            Walk.begun, now=now, tolerance=limits.nominal, directions=cuts.unspanned, dear=stop.dear
+        )
+        walk = when(fresh, begin, walk)
+        old = replace(old, walk=walk)
         tested = replace(
             events,
             astray=stop.kicks.outcome > 0,
             rays_sent=old.rays.enough(now, cuts, goal, stop.kicks.kicked),
-            doubtful=stop.kicks.needed(now, cuts, old.rays, goal, limits),
+            doubtful=stop.kicks.needed(now, proposal.verdict, cuts, old.rays, goal, limits),
             audited=~suspect.any(),
+            walked=walk.over,
             withholding=old.withheld.any(),
         )
         stop, proof = stop.after(tested), jnp.asarray(events.proof)

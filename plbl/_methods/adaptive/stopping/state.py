@@ -9,6 +9,7 @@ from plbl._certificate.aggregate import Aggregate
 from plbl._jax.pytrees import pytree, select
 from plbl._methods.adaptive.common.messages import Verdict
 from plbl._methods.adaptive.common.phase import Phase
+from plbl._methods.adaptive.stopping.edges import Walk
 from plbl._methods.adaptive.stopping.kicks import Kicks
 from plbl._methods.adaptive.stopping.progress import Progress
 from plbl._methods.adaptive.stopping.rays import Rays
@@ -25,12 +26,18 @@ class Search:
     audits: Array  # those of them that were for the audit
     withheld: Array  # the cuts that the audit does without
     rays: Rays
+    walk: Walk
 
     @classmethod
     def begin(cls, value: Array, slots: int, point: Array) -> "Search":
         count, withheld = jnp.int32(0), jnp.zeros(slots, bool)
         return cls(
-            value=value, probes=count, audits=count, withheld=withheld, rays=Rays.none(point)
+            value=value,
+            probes=count,
+            audits=count,
+            withheld=withheld,
+            rays=Rays.none(point),
+            walk=Walk.none(point),
         )
 
 
@@ -41,6 +48,7 @@ class Stop:
     phase: Array
     tolerance: Array  # the linearisation error that a proof is sought to
     convex: Array  # it is proved, or the caller vouches for it
+    dear: Array  # the caller computes the cuts, as for a dual
     verdict: Verdict
     search: Search
     progress: Progress
@@ -49,14 +57,21 @@ class Stop:
     watch: Watch
 
     @classmethod
-    def blank(cls, point: Array, slots: int, convex: Array) -> "Stop":
+    def blank(cls, point: Array, slots: int, convex: Array, dear: Array) -> "Stop":
         zero = jnp.zeros((), point.dtype)
         endless = zero + jnp.inf
         return cls(
             phase=jnp.int32(Phase.DESCEND.value),
             tolerance=endless,
             convex=convex,
-            verdict=Verdict(bound=Aggregate(endless, endless), gap=endless, proof=zero > 0),
+            dear=dear,
+            verdict=Verdict(
+                bound=Aggregate(endless, endless),
+                gap=endless,
+                proof=zero > 0,
+                firmness=zero,
+                vertex=zero > 0,
+            ),
             search=Search.begin(zero, slots, point),
             progress=Progress.none(zero),
             kicks=Kicks.none(zero, point),

@@ -31,6 +31,7 @@ class Events:
     rays_sent: Array | bool = False
     doubtful: Array | bool = False  # the proof may be an artefact of a curved kink
     audited: Array | bool = False
+    walked: Array | bool = False  # to the edges of any plateau
     withholding: Array | bool = False  # the audit is doing without some cuts
     exhausted: Array | bool = False  # restarts and returns have stopped paying
 
@@ -55,6 +56,7 @@ def transition(phase: Array, on: Events) -> Array:
         (proof & jnp.logical_not(on.rays_sent), Phase.RAYS),
         (proof & on.doubtful, Phase.KICK),
         (proof & jnp.logical_not(on.audited), Phase.AUDIT),
+        (proof & jnp.logical_not(on.walked), Phase.WALK),
         (proof, Phase.DONE),
         (stuck & during(Phase.AUDIT) & on.withholding, Phase.AUDIT),
         (stuck & on.exhausted, Phase.DONE),

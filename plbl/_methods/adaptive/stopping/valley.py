@@ -118,7 +118,9 @@ class Valley:
         share = chord @ site.slope / bend
         across = (site.slope - share * change) * bend / (change @ change)
         newton = across + (share - change @ across / bend) * chord
-        longest = jnp.linalg.norm(chord) * jnp.where(lower, PREDICTOR_GROWTH, 1 / 2)
+        # A correction can end as far off after a short prediction as after a long one.
+        gone, sent = jnp.linalg.norm(chord), jnp.linalg.norm(self.prediction)
+        longest = jnp.where(lower, PREDICTOR_GROWTH * gone, jnp.minimum(gone, sent) / 2)
         longest = jnp.where(first, WORTHWHILE_LENGTH * steepness / self.curvature, longest)
         # Near the radius of the walls' curvature, the bottom may be anywhere.
         longest = jnp.minimum(longest, walls / (2 * self.curvature))
