@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from plbl._certificate.aggregate import SOLVE_ROUNDINGS
-from plbl._methods.active.pivots import End, Pivoting
+from plbl._methods.active.pivots import End, Pivoting, scaled
 from plbl._methods.active.rounds import Aim, Round
 from plbl._methods.base import Observation
 from plbl._program.kinks import Hessian
@@ -48,6 +48,6 @@ def damped(
 
 def moves_curved_part(metric: Hessian, units: Array, direction: Array) -> Array:
     """Whether it does, so that the model says nothing of a ray along `direction`."""
-    extent = jnp.where(units > 0, jnp.abs(direction) / units, 0).max()
+    extent = scaled(jnp.abs(direction), units).max()
     noise = SOLVE_ROUNDINGS * jnp.finfo(extent.dtype).eps * extent * abs(metric.root).at(units)
     return (metric.weights * jnp.abs(metric.root.at(direction)) > noise).any()

@@ -181,7 +181,9 @@ class SumModel(Model):
         vacancies = lax.top_k(jnp.where(pool.filled, ages, jnp.inf), pool.terms)[1]
         slots = jnp.where(fresh, vacancies[jnp.cumsum(fresh, dtype=jnp.int32) - 1], twins)
         # A cut that is met again counts as taken at the lower point, which is nearer to the answer.
-        nearer = (cut.value <= pool.totals[twins]) | goal.withheld[twins] | goal.jumping
+        # Not so on a walk, or for the centre's own cut if the centre stays.
+        nearer = (cut.value <= pool.totals[twins]) & (call.lower | ~(goal.walking | central[twins]))
+        nearer |= goal.withheld[twins] | goal.jumping
         gradients = jnp.where(fresh[:, None], terms.gradients, pool.gradients.at_each(twins))
         pool = replace(pool, clocks=pool.clocks + fresh.astype(jnp.int32)).put_each(
             jnp.where(fresh | nearer, slots, -1), cut, Terms(terms.values, gradients), at.calls
