@@ -1,7 +1,7 @@
 """Oracle calls on the standard problems, beside ten other solvers, and on unscaled data.
 
 Run `python -m benchmarks.calls`. It prints the tables and, if it has every problem, draws the
-performance profile. `docs/benchmarks.md` says how the counts in `peer_calls.csv` were taken.
+performance profile. `docs/benchmarks.md` says how the counts in `peers/calls.csv` were taken.
 """
 
 import csv
@@ -19,6 +19,7 @@ from jax import Array
 import plbl
 from benchmarks.problems.families import real_data
 from benchmarks.problems.suite import LEFT_OUT, PROBLEMS, Problem
+from benchmarks.timing import best_of
 
 ACCURACY = 1e-6
 UNSOLVED = 10_000
@@ -117,9 +118,9 @@ def summary(calls: dict[str, Any], convex: bool) -> str:
     return f"{mean:7.2f} {len(both):5} {np.sum(counts < UNSOLVED):4} of {counts.size:<2}"
 
 
-def data_calls() -> dict[str, list[int]]:
-    """For each data set, the calls to 1e-6 and to the stop, standardised and then unscaled."""
-    calls: dict[str, list[int]] = {}
+def data_calls() -> dict[str, list[tuple[int, int, float]]]:
+    """The calls to 1e-6 and to the stop, and a repeated solve's seconds: standardised, then not."""
+    calls: dict[str, list[tuple[int, int, float]]] = {}
     for standardised in (True, False):
         for name, (family, arrays) in real_data(standardised=standardised).items():
             solve = partial(
@@ -128,11 +129,10 @@ def data_calls() -> dict[str, list[int]]:
                 np.zeros(arrays[0].shape[1]),
                 arrays,
                 method=plbl.AdaptiveLevel(),
-                history=True,
             )
-            sol, exact = solve(), solve(rtol=1e-10, atol=0)
+            sol, exact = solve(history=True), solve(rtol=1e-10, atol=0)
             reached = calls_to_accuracy(np.asarray(sol.history.fun), float(exact.fun))
-            calls.setdefault(name, []).extend([int(reached), int(sol.nfev)])
+            calls.setdefault(name, []).append((int(reached), int(sol.nfev), best_of(solve)[2]))
     return calls
 
 
@@ -177,8 +177,9 @@ def main() -> None:
     for name, calls in (rows | others).items():
         print(f"{name:21} {summary(calls, True)}  {summary(calls, False)}")
     print("\ncalls to 1e-6 (and to the stop)")
-    for name, (scaled, scaled_stop, raw, raw_stop) in data_calls().items():
-        print(f"{name:14} standardised {scaled} ({scaled_stop}), unscaled {raw} ({raw_stop})")
+    for name, fits in data_calls().items():
+        scaled, raw = (f"{near} ({stop}), {1e3 * seconds:.0f} ms" for near, stop, seconds in fits)
+        print(f"{name:14} standardised {scaled}; unscaled {raw}")
     if not LEFT_OUT:
         draw_profile({"plbl": ours} | others)
     else:

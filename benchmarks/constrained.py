@@ -19,6 +19,7 @@ from scipy import optimize
 
 from benchmarks.problems import designs, hock_schittkowski
 from benchmarks.problems.hock_schittkowski import Problem
+from benchmarks.timing import best_of
 
 BUDGET, SECONDS, SEEDS = 3000, 10, 10
 
@@ -92,11 +93,12 @@ def by_granso(server: subprocess.Popen, p: Problem) -> np.ndarray:
 def by_plbl(p: Problem) -> np.ndarray:
     path = []
     sol = p.solve(max_evals=BUDGET, callback=lambda best: path.append((best.fun, best.violation)))
-    ENDINGS.append((bool(sol.success), int(sol.nfev)))
+    seconds = best_of(lambda: p.solve(max_evals=BUDGET), repeats=1)[2]
+    ENDINGS.append((bool(sol.success), int(sol.nfev), seconds))
     return np.array(path)
 
 
-ENDINGS: list[tuple[bool, int]] = []
+ENDINGS: list[tuple[bool, int, float]] = []
 
 
 def calls(p: Problem, solvers: dict[str, Callable[[Problem], np.ndarray]]) -> list[float]:
@@ -111,7 +113,7 @@ def calls(p: Problem, solvers: dict[str, Callable[[Problem], np.ndarray]]) -> li
 def row(name: str, problems: list[Problem], solvers: dict[str, Any]) -> None:
     ENDINGS.clear()
     table = np.array([calls(p, solvers) for p in problems])
-    successes, stops = np.transpose(ENDINGS)
+    successes, stops, seconds = np.transpose(ENDINGS)
     cells = []
     for solver, column in zip(solvers, table.T, strict=True):
         solved, both = np.isfinite(column), np.isfinite(column + table[:, 0])
@@ -120,7 +122,8 @@ def row(name: str, problems: list[Problem], solvers: dict[str, Any]) -> None:
             ratio = np.exp(np.log(table[both, 0] / column[both]).mean())
             cell += f", median {np.median(column[solved]):.0f}, plbl {ratio:.2f} times"
         cells.append(cell)
-    ended = f"{successes.sum()} converged, median stop {np.median(stops):.0f}"
+    ended = f"{successes.sum():.0f} converged, median stop {np.median(stops):.0f}"
+    ended += f" and {1e3 * np.median(seconds):.0f} ms once compiled"
     print(f"{name}: {ended} | {' | '.join(cells)}", flush=True)
 
 

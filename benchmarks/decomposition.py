@@ -2,6 +2,7 @@
 
 import argparse
 import time
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -9,11 +10,17 @@ import numpy as np
 
 import plbl
 from benchmarks.problems import data, instances, many, markets, sums
+from benchmarks.timing import best_of
 
 
 def ending(sol: plbl.Solution, f_star: float) -> str:
     error = (float(sol.fun) - f_star) / (1 + abs(f_star))
     return f"{sol.nfev} calls, {plbl.Status(int(sol.status)).name}, error {error:.0e}"
+
+
+def timing(solve: Callable[[], plbl.Solution], f_star: float) -> str:
+    sol, _, seconds = best_of(solve, repeats=1)
+    return f"{ending(sol, f_star)}, {seconds:.2f} s once compiled"
 
 
 def power() -> None:
@@ -28,7 +35,8 @@ def power() -> None:
         imbalance = market.imbalance(np.array(sol.aux_average))
         print(f"{name}: {ending(sol, least)}; imbalance {imbalance:.0e}")
         print(f"  {ours:.1f} s, {ours / theirs:.2f} times HiGHS's")
-        print(f"  as one term: {ending(market.solve_whole(), least)}", flush=True)
+        print(f"  again: {timing(market.solve, least)}")
+        print(f"  as one term: {timing(market.solve_whole, least)}", flush=True)
 
 
 def calls() -> None:
@@ -39,8 +47,8 @@ def calls() -> None:
         "scp41": lambda: sums.by_column(instances.INSTANCES["scp41"]()),
     }
     for name, instance in data.available(problems):
-        print(f"{name}: {ending(instance.solve(), instance.f_star)}")
-        print(f"  as one term: {ending(sums.whole(instance).solve(), instance.f_star)}", flush=True)
+        print(f"{name}: {timing(instance.solve, instance.f_star)}")
+        print(f"  as one term: {timing(sums.whole(instance).solve, instance.f_star)}", flush=True)
 
 
 def gap() -> None:
