@@ -121,16 +121,14 @@ class HalfSpaces(Region):
         return inside, face, face.normal @ (end - face.point) > 0
 
     def _meet(
-        self, shape: Shape, at: Iterate, goal: Goal, step: Step, normal: Array
+        self, shape: Shape, at: Iterate, goal: Goal, step: Step, normal: Array, exact: Array
     ) -> tuple[Array, faces.Face, Array]:
         """The contact, its face, and whether that cuts the step off. `normal` is the set's force.
 
         In the Euclidean metric, the step that the cuts alone would take projects to the solution.
+        That is the `exact` contact. But on a curved set its faces turn slowly, and take many QPs.
         """
-        exact, short = (
-            (at.updates == 0) & (at.units == 1).all(),
-            step.within(at.reach, goal.probing),
-        )
+        short = step.within(at.reach, goal.probing)
         end = self.start + jnp.where(exact, step.move, short.move)
         source = jnp.where(exact, end + step.step_size * normal, end)
         inside, face, found = self._face(shape, at, source, end)
@@ -215,7 +213,8 @@ class Faces(HalfSpaces):
     ) -> tuple[Self, Master, Array, Array]:
         assert domain.shape is not None and balance.reaction is not None
         normal, short = balance.reaction.gradient, step.within(at.reach, goal.probing)
-        contact, face, found = self._meet(domain.shape.walls(normal), at, goal, step, normal)
+        shape, exact = domain.shape.walls(normal), self.euclidean(at.units)
+        contact, face, found = self._meet(shape, at, goal, step, normal, exact)
         turning = jnp.where(found, jnp.linalg.norm(normal) * face.normal - normal, 0)
         region = replace(self, contact=contact, turning=turning)
         region, master = region._store(model, face, found, jnp.int32(1))

@@ -43,8 +43,8 @@ class Zeros(Bounds):
     ) -> tuple[Self, Master, Array, Array]:
         assert balance.reaction is not None
         normal = self.free * balance.reaction.gradient
-        price = jnp.abs(normal).max()
-        contact, face, found = self._meet(_ball(domain), at, goal, step, normal)
+        price, euclidean = jnp.abs(normal).max(), (at.updates == 0) & (at.units == 1).all()
+        contact, face, found = self._meet(_ball(domain), at, goal, step, normal, euclidean)
         region, master = replace(self, contact=contact)._store(model, face, found, jnp.int32(1))
         region = region._weigh(at.units, balance)
         held = (contact == 0) & (jnp.abs(region.forces) <= price) & ((price > 0) | found)
