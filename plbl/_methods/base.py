@@ -27,7 +27,7 @@ FEW_CUTS, MANY_CUTS, VERTEX_DIMENSION, BUFFER_NUMBERS = 16, 96, 256, 2_000_000
 # The default `atol` shrinks with a small objective, but a success need not be finer than this.
 LEAST_ATOL = 1e-8
 # Up to this many variables, a plain call compiles its programs without optimising them.
-QUICK_DIMENSION = 32
+QUICK_DIMENSION = 64
 
 
 @pytree
