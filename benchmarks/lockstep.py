@@ -6,6 +6,7 @@ Run `python -m benchmarks.lockstep`, with `--platform gpu` if there is one.
 import argparse
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 from unittest import mock
 
@@ -19,22 +20,29 @@ from benchmarks.timing import best_of
 from plbl._api import task
 from plbl._jax import jaxprs, lanes
 from plbl._jax.compiling import compiler_options
+from plbl._loop import driver
 
 
 @contextlib.contextmanager
 def in_lockstep() -> Iterator[None]:
     """Have `vmap` batch a solve's own operations, on any platform."""
+    traced = False
 
     def run(function: Callable[..., Any], *operands: Any, counted: bool = False) -> Any:
+        nonlocal traced
+        traced = True
         with jax.default_matmul_precision("highest"):
             return function(lanes.Schedule(False, None), *lax.stop_gradient(operands))
 
-    unjitted = task._as_one_program.__wrapped__  # its cache holds the usual trace
+    # JAX keeps the usual traces of the last two, so they are replaced by functions it has not seen.
     with (
         mock.patch.object(lanes, "run", run),
-        mock.patch.object(task, "_as_one_program", unjitted),
+        mock.patch.object(task, "_as_one_program", task._as_one_program.__wrapped__),
+        mock.patch.object(driver, "solve", partial(driver.solve)),
     ):
         yield
+    if not traced:
+        raise RuntimeError("No solve was traced in lockstep: a cache has served the usual one.")
 
 
 def with_loop_tests(function: Callable[..., Any], *data: Any) -> tuple[Any, int]:
