@@ -31,6 +31,14 @@ def test_a_metric_of_a_few_pairs_finds_the_units():
     assert_near(sol.fun, instance.f_star)
 
 
+@pytest.mark.optimised
+def test_many_light_kinks_are_not_taken_for_heavy_ones():
+    """Two dilations in the first calls are enough to double the count."""
+    instance = many.standard("ChainedLQ")(1000)
+    sol = instance.solve(max_evals=200)
+    assert sol.fun - instance.f_star < 1e-6 * abs(instance.f_star)
+
+
 def test_more_kinks_than_cuts_end_the_solve_and_it_says_so():
     instance = many.total_variation(100)
     sol = instance.solve(method=plbl.AdaptiveLevel(cuts=16))

@@ -37,26 +37,36 @@ class Learning:
     metric: Metric
     updates: Array  # since it was last forgotten
     secants: Secants | None  # since the last epoch; None for a few variables
+    heavy: Array  # its kinks are taken to be: among few variables a needless dilation costs little
 
     @classmethod
     def blank(cls, metric: Metric) -> "Learning":
         many = metric.units.size > MANY_VARIABLES
-        return cls(metric, jnp.int32(0), Secants.none(metric.units) if many else None)
+        secants = Secants.none(metric.units) if many else None
+        return cls(metric, jnp.int32(0), secants, heavy=jnp.array(not many))
 
     def reset(self, diagonal: Array) -> "Learning":
         updates = (diagonal != 1).any().astype(jnp.int32)
-        return Learning(
-            self.metric.reset(diagonal), updates, self.secants and Secants.none(diagonal)
-        )
+        secants = self.secants and Secants.none(diagonal)
+        return Learning(self.metric.reset(diagonal), updates, secants, self.heavy)
 
     def update(
-        self, call: Call, change: Array, goal: Goal, free: Array | float, urgency: Array
+        self,
+        call: Call,
+        change: Array,
+        goal: Goal,
+        free: Array | float,
+        urgency: Array,
+        young: Array,
     ) -> tuple["Learning", Update]:
-        """Learn from the `change` in gradient along a step. Its weight counts `urgency` times."""
+        """Learn from the `change` in gradient along a step. Its weight counts `urgency` times.
+
+        A dilation shows that the kinks are heavy only while the run is `young`.
+        """
         metric, scaled = self.metric, call.fraction * call.step.scaled
         seen, move = metric.slopes(change, free), metric.gain * metric.factor.times(scaled)
-        weight = call.step.step_size * jnp.sqrt((seen @ seen) / (scaled @ scaled))
-        dilated, row = urgency * weight > HEAVY, self._row(scaled, seen, call.step.step_size, goal)
+        dilated = urgency * self._weight(call, change, seen) > HEAVY
+        row = self._row(scaled, seen, call.step.step_size, goal)
         along, row = select(dilated, (seen, (DILATION - 1) * seen / (seen @ seen)), (scaled, row))
         left = when(dilated, lambda _: metric.gain * metric.factor.times(along), move)
         factor, squares = metric.factor.plus(left, row, metric.gain, metric.squares)
@@ -84,8 +94,22 @@ class Learning:
             fresh = replace(learned.reset(diagonal), updates=count)
             return fresh, jnp.where(sound, jnp.where(dilated, 1, STIFFEST) * least, length)
 
-        learned, scale = when(restarted, begin_again, (Learning(metric, count, secants), scale))
+        learned = Learning(metric, count, secants, self.heavy | (dilated & young))
+        learned, scale = when(restarted, begin_again, (learned, scale))
         return learned, Update(along, row, scale=scale, restarted=restarted, dilated=dilated)
+
+    def _weight(self, call: Call, change: Array, seen: Array) -> Array:
+        """The `change` in gradient over the aggregate gradient. It is `seen` in the metric.
+
+        Any kink outweighs an aggregate that has cancelled, or that a worn metric makes small. So
+        unless kinks are known to be heavy, it is weighed against the predicted decrease, both in
+        the metric and entry by entry.
+        """
+        step = call.step
+        steepness, length = jnp.linalg.norm(seen), jnp.linalg.norm(step.scaled)
+        stake = jnp.minimum(steepness * length, jnp.abs(change) @ jnp.abs(step.move))
+        weight = step.step_size * steepness / (call.fraction * length)
+        return jnp.where(self.heavy, weight, stake / step.predicted)
 
     def _row(self, scaled: Array, seen: Array, step_size: Array, goal: Goal) -> Array:
         """The `row` with which `L + outer(L @ s, row)` is BFGS for the damped secant `(s, y)`.
