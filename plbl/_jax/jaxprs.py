@@ -22,6 +22,15 @@ def is_solve(eqn: JaxprEqn) -> bool:
     return eqn.primitive.name == "jit" and eqn.params["name"] == SOLVE
 
 
+def carry_of(scan: JaxprEqn) -> range:
+    """Where a scan's carry is among its inputs. It comes first among the outputs."""
+    if "ft_in" in scan.params:  # as in JAX 0.12
+        constants, carry, _ = map(len, scan.params["ft_in"].unpack())
+    else:
+        constants, carry = scan.params["num_consts"], scan.params["num_carry"]
+    return range(constants, constants + carry)
+
+
 def bind(eqn: JaxprEqn, inputs: Sequence[Any], **changes: Any) -> Sequence[Any]:
     """Apply an equation's primitive to ``inputs``, with some of its parameters changed."""
     primitive = eqn.primitive

@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
+from plbl._jax import jaxprs
 from plbl._program import norms
 from plbl._program.convexity import patterns
 from plbl._program.gradients.indexing import unpromised
@@ -33,7 +34,7 @@ def is_linear(node: Node, moving: Sequence[bool]) -> bool:
 
 
 def _is_linear_scan(node: Node, moving: list[bool]) -> bool:
-    body, first = graph_of_body(node.params["jaxpr"]), node.params["num_consts"]
+    body, carry = graph_of_body(node.params["jaxpr"]), jaxprs.carry_of(node.eqn)
     while True:
         reached = {each for each, moves in zip(body.inputs, moving, strict=True) if moves}
         for results in body.equations:
@@ -41,7 +42,7 @@ def _is_linear_scan(node: Node, moving: list[bool]) -> bool:
             if any(flags) and not is_linear(results[0], flags):
                 return False
             reached.update(results if any(flags) else ())
-        carried = [first + i for i in range(node.params["num_carry"]) if body.outputs[i] in reached]
+        carried = [i for i, result in zip(carry, body.outputs, strict=False) if result in reached]
         if all(moving[i] for i in carried):
             return True
         moving = [moves or i in carried for i, moves in enumerate(moving)]
