@@ -98,6 +98,14 @@ class TestCurvedKinks:
         assert (sol.fun[sol.success] < -1.99).all()
         assert (sol.fun < -1.9).all()
 
+    def test_a_decrease_that_is_all_rounding_is_not_tried_again(self):
+        """Trying it again stalls one start in sixty at the optimum."""
+        starts = np.float32(np.random.default_rng(0).uniform(0, 3, (1000, 2)))
+        solve = lambda x: bundle(lambda x: x.sum() + abs(x @ x - 2), x)
+        sol = jax.device_get(quick_jit(jax.vmap(solve))(starts))
+        assert_near(sol.fun, -2, 1e-4)
+        assert (~sol.success).sum() <= 4
+
     def test_hock_and_schittkowskis_problem_71_as_a_heavy_penalty(self):
         def merit(x):
             violation = abs(x @ x - 40) + jnp.maximum(25 - x.prod(), 0)

@@ -192,6 +192,9 @@ class Model:
         # Among many kinks a step promises little of what is left, and probes cost more than steps.
         least = jnp.maximum(goal.tolerance / boldness(step.move.size) ** 2, limits.attainable)
         least = WORTHWHILE * jnp.where(goal.during(Phase.DESCEND), least, goal.tolerance)
+        # A cut is lowered by its rounding and may err by as much, so a probe that promises no more
+        # would be repeated for ever. A descent that short may still gain, and must be tried.
+        least = jnp.maximum(least, jnp.where(goal.probing, limits.attainable / 2, 0))
         faces = last.faces + (last.blocked & ~last.small).astype(jnp.int32)
         proposal = Proposal(
             step=step,
