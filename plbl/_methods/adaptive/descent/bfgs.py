@@ -37,32 +37,22 @@ class Learning:
     metric: Metric
     updates: Array  # since it was last forgotten
     secants: Secants | None  # since the last epoch; None for a few variables
-    heavy: Array  # its kinks are taken to be: among few variables a needless dilation costs little
+    heavy: Array  # the run has shown that its kinks are heavy
 
     @classmethod
     def blank(cls, metric: Metric) -> "Learning":
-        many = metric.units.size > MANY_VARIABLES
-        secants = Secants.none(metric.units) if many else None
-        return cls(metric, jnp.int32(0), secants, heavy=jnp.array(not many))
+        secants = Secants.none(metric.units) if metric.units.size > MANY_VARIABLES else None
+        return cls(metric, jnp.int32(0), secants, heavy=jnp.array(False))
 
     def reset(self, diagonal: Array) -> "Learning":
         updates = (diagonal != 1).any().astype(jnp.int32)
         secants = self.secants and Secants.none(diagonal)
-        return Learning(self.metric.reset(diagonal), updates, secants, self.heavy)
+        return replace(self, metric=self.metric.reset(diagonal), updates=updates, secants=secants)
 
     def update(
-        self,
-        call: Call,
-        change: Array,
-        goal: Goal,
-        free: Array | float,
-        urgency: Array,
-        young: Array,
+        self, call: Call, change: Array, goal: Goal, free: Array | float, urgency: Array
     ) -> tuple["Learning", Update]:
-        """Learn from the `change` in gradient along a step. Its weight counts `urgency` times.
-
-        A dilation shows that the kinks are heavy only while the run is `young`.
-        """
+        """Learn from the `change` in gradient along a step. Its weight counts `urgency` times."""
         metric, scaled = self.metric, call.fraction * call.step.scaled
         seen, move = metric.slopes(change, free), metric.gain * metric.factor.times(scaled)
         dilated = urgency * self._weight(call, change, seen) > HEAVY
@@ -94,7 +84,7 @@ class Learning:
             fresh = replace(learned.reset(diagonal), updates=count)
             return fresh, jnp.where(sound, jnp.where(dilated, 1, STIFFEST) * least, length)
 
-        learned = Learning(metric, count, secants, self.heavy | (dilated & young))
+        learned = replace(self, metric=metric, updates=count, secants=secants)
         learned, scale = when(restarted, begin_again, (learned, scale))
         return learned, Update(along, row, scale=scale, restarted=restarted, dilated=dilated)
 
@@ -103,12 +93,14 @@ class Learning:
 
         Any kink outweighs an aggregate that has cancelled, or that a worn metric makes small. So
         unless kinks are known to be heavy, it is weighed against the predicted decrease, both in
-        the metric and entry by entry.
+        the metric and entry by entry. Among few variables a needless dilation costs little.
         """
         step = call.step
         steepness, length = jnp.linalg.norm(seen), jnp.linalg.norm(step.scaled)
-        stake = jnp.minimum(steepness * length, jnp.abs(change) @ jnp.abs(step.move))
         weight = step.step_size * steepness / (call.fraction * length)
+        if change.size <= MANY_VARIABLES:
+            return weight
+        stake = jnp.minimum(steepness * length, jnp.abs(change) @ jnp.abs(step.move))
         return jnp.where(self.heavy, weight, stake / step.predicted)
 
     def _row(self, scaled: Array, seen: Array, step_size: Array, goal: Goal) -> Array:

@@ -142,8 +142,10 @@ class Descent:
     ) -> tuple["Descent", Update]:
         """Each kink met at the centre makes a dilation more urgent. In a valley they stall."""
         urgency = jnp.where(nonconvex, 0, 1 + self.null_steps).astype(call.decrease.dtype)
-        young = self.calls < self.iterate.period // 2
-        learning, update = self.learning.update(call, intake.change, goal, free, urgency, young)
+        learning, update = self.learning.update(call, intake.change, goal, free, urgency)
+        # Only an early dilation shows that the kinks are heavy: a worn metric causes late ones.
+        early = self.calls < self.iterate.period // 2
+        learning = replace(learning, heavy=learning.heavy | (update.dilated & early))
         # A dilation keeps the next step off the kink, so the null step need not shorten it too.
         own, asked = self.step_size.current, call.step.step_size
         kept = jnp.where(update.dilated & ~goal.probing, jnp.maximum(own, asked), own)
