@@ -16,7 +16,7 @@ from plbl._core.feasible import Domain
 from plbl._core.status import RUNNING, Status
 from plbl._jax.pytrees import first, loop, pytree, select, take, when
 from plbl._methods.adaptive import trial
-from plbl._methods.adaptive.common.messages import Tolerances
+from plbl._methods.adaptive.common.messages import Situation, Tolerances
 from plbl._methods.adaptive.descent import units
 from plbl._methods.adaptive.penalty import PenalisedModel
 from plbl._methods.adaptive.penalty.weights import Weights, opening, penalised, relations_of
@@ -42,6 +42,15 @@ AMPLE = 1e3
 class ConstrainedState(AdaptiveState):
     model: PenalisedModel
     reopening: Array  # the next call starts afresh
+    start_value: Array  # the objective's own, in size
+
+    @property
+    def situation(self) -> Situation:
+        """A value that is all rounding, as in a search for any feasible point, has no height."""
+        now = super().situation
+        value, blur = jnp.abs(now.value), self.model.own_rounding(now.centre)
+        own = jnp.where(value > blur, jnp.maximum(value, self.start_value), now.height)
+        return replace(now, own_height=own)
 
     @property
     def reference(self) -> Cut:
@@ -80,7 +89,11 @@ def turn(
             restoring=restoring,
         )
         return replace(
-            fresh, trial=state.trial, model=model, descent=fresh.descent.in_units(scales)
+            fresh,
+            trial=state.trial,
+            model=model,
+            descent=fresh.descent.in_units(scales),
+            start_value=jnp.where(observed.first, jnp.abs(cut.value), state.start_value),
         )
 
     state = when(afresh, reopen, state)

@@ -99,7 +99,8 @@ class AdaptiveLevel(Method):
         cuts = self._buffer_size(blank.point.size, blank.aux)
         if setting.relations is None:
             return AdaptiveState.blank(setting, blank, cuts, self.convex)
-        return ConstrainedState.blank(setting, blank, cuts, self.convex, reopening=jnp.array(False))
+        more = {"reopening": jnp.array(False), "start_value": jnp.zeros_like(blank.value)}
+        return ConstrainedState.blank(setting, blank, cuts, self.convex, **more)
 
     def _tell(self, setting: Setting, state: AdaptiveState, observed: Observation) -> AdaptiveState:
         rule, domain = self._rule(setting), setting.domain

@@ -70,10 +70,12 @@ class AdaptiveState:
     def situation(self) -> Situation:
         """What the stop is told of the descent and the model."""
         at, sizes, model = self.descent.iterate, self.descent.sizes, self.model
+        height = sizes.height(at.centre)
         return Situation(
             **vars(at),
             step=self.step,
-            height=sizes.height(at.centre),
+            height=height,
+            own_height=height,
             length=sizes.length(at.centre, at.units),
             unmoved=sizes.unmoved(at.centre, at.units),
             noise=sizes.noise,

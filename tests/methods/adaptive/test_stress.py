@@ -3,7 +3,7 @@
 import pytest
 
 from benchmarks import stress
-from benchmarks.stress import catalogue, changed, nonconvex, plateaus, regressions
+from benchmarks.stress import catalogue, changed, nonconvex, plateaus, regressions, solving
 from benchmarks.stress.case import stack
 from benchmarks.stress.promise import ALLOWED_TOLERANCES
 from benchmarks.stress.relations import Relations
@@ -67,6 +67,16 @@ def test_constrained_problems():
     families, seeds = Relations(warped=False).FAMILIES, [*range(30), 118, 129]
     result = examine(families, stress.Case(3, "float32"), seeds)
     assert result["converged"][result["attainable"]].mean() >= 0.9
+
+
+def test_the_penalty_at_an_infeasible_start_does_not_loosen_a_small_objectives_tolerance():
+    """The last seed's objective starts at 6e-5, and its penalty at 5."""
+    batch = stress.Batch("warped/plain", stress.Case(3, "float32"), [*range(31), 251])
+    problems, sol = solving.solve(batch, quick_jit)
+    verdict = Relations(warped=True).judge(batch.family, batch.case, problems, sol)
+    assert sol.success[verdict["attainable"]].mean() >= 0.9
+    assert (sol.certificate.gap <= verdict["tolerance"])[sol.success].all()
+    assert (verdict["error"][sol.success] <= 1).all()
 
 
 @pytest.mark.parametrize(("dtype", "share"), [("float64", 0.9), ("float32", 0.5)])

@@ -107,6 +107,7 @@ class Situation(Iterate):
     step: Step
     height: Array  # a guess at how much the objective varies
     length: Array  # and over what distance, in the variables' units
+    own_height: Array  # that guess without any penalty, which a default `atol` follows
     unmoved: Array  # some variable is where it began
     noise: Array  # the largest change in value that no slope could explain
     value: Array  # of the objective at the centre, without any penalty

@@ -38,10 +38,10 @@ def measure(
     # A cut's error has the uncertainty in it, and must still be below a worthwhile step's decrease.
     attainable = 4 * jnp.maximum(now.rounding, now.noise) + jnp.finfo(value.dtype).tiny ** 0.5
     relative = setting.rtol * value
-    size = jnp.where(setting.default_atol, jnp.minimum(now.height, 1), 1)
+    size = jnp.where(setting.default_atol, jnp.minimum(now.own_height, 1), 1)
     nominal = jnp.maximum(relative + size * setting.atol, attainable)
     blur = BLUR * attainable if now.own_rounding is None else now.own_rounding
-    accepted = setting.accepted(value, now.height, blur)
+    accepted = setting.accepted(value, now.own_height, blur)
 
     # Rounding inside the objective can put the aim out of reach, so each restart gives some up.
     eased = EASING ** restarts.astype(value.dtype)
