@@ -48,8 +48,9 @@ class ConstrainedState(AdaptiveState):
     def situation(self) -> Situation:
         """A value that is all rounding, as in a search for any feasible point, has no height."""
         now = super().situation
-        value, blur = jnp.abs(now.value), self.model.own_rounding(now.centre)
-        own = jnp.where(value > blur, jnp.maximum(value, self.start_value), now.height)
+        assert now.own_rounding is not None
+        value = jnp.abs(now.value)
+        own = jnp.where(value > now.own_rounding, jnp.maximum(value, self.start_value), now.height)
         return replace(now, own_height=own)
 
     @property
